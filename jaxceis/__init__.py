@@ -3,7 +3,6 @@
 import importlib
 from typing import Any
 
-from ._design import Design, design
 from ._dynamics.excitations import CloughPenzien, FilteredNoise, KanaiTajimi, WhiteNoise
 from ._dynamics.matrices import modal_damping, rayleigh_damping, shear_building
 from ._dynamics.reduction import ReducedModel
@@ -11,6 +10,9 @@ from ._dynamics.spectra import Spectrum, Wind
 from ._dynamics.systems import StateSpace, Structure
 from ._errors import CheckpointError, ModelError, ReliabilityWarning
 from ._estimate import estimate
+from ._gradients.design import Design, design
+from ._gradients.log_probability import log_probability
+from ._gradients.sensitivity import Derivative, Sensitivities, sensitivity
 from ._inputs.gamma_beta import Beta, Gamma
 from ._inputs.inputs import Inputs
 from ._inputs.marginals import (
@@ -24,7 +26,8 @@ from ._inputs.marginals import (
     Uniform,
     Weibull,
 )
-from ._log_probability import log_probability
+from ._io.result import Curve, Level, Result, WeightedSamples
+from ._io.storage import load, save
 from ._methods.auto import Auto
 from ._methods.cross_entropy import CrossEntropy
 from ._methods.form import FORM
@@ -47,9 +50,6 @@ from ._responses import (
     response_std,
     rice_approximation,
 )
-from ._run.result import Curve, Level, Result, WeightedSamples
-from ._run.storage import load, save
-from ._sensitivity import Derivative, Sensitivities, sensitivity
 from ._studies import fragility, simplifications
 
 __version__ = "0.1.0"

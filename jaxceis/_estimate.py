@@ -7,19 +7,20 @@ from typing import Any
 
 import jax
 
+from ._checks import fraction, whole_number
 from ._errors import ReliabilityWarning
+from ._io.checkpoint import Checkpoint
+from ._io.result import Result
+from ._io.storage import FilePath
 from ._methods.auto import Auto
 from ._methods.base import Job, Method
-from ._numerics.arrays import fraction, whole_number
 from ._numerics.random import Streams
 from ._problems.base import Problem
 from ._problems.updated import Updated
 from ._proposals.base import Proposal, ProposalPair
-from ._run.checkpoint import Checkpoint, identity
+from ._run.identity import identity
 from ._run.progress import Progress
-from ._run.result import Result
 from ._run.session import Goal
-from ._run.storage import FilePath
 
 
 class _Default(float):

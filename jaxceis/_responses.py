@@ -13,12 +13,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from ._checks import as_array, one_of, whole_number
 from ._dynamics import conditional, rates
 from ._dynamics.response import Response, rise
 from ._dynamics.systems import StateSpace
 from ._inputs.inputs import Values
 from ._numerics import random
-from ._numerics.arrays import Numbers, as_array, no_derivative, one_of, whole_number
+from ._numerics.arrays import Numbers, no_derivative
 from ._problems.first_passage import FirstPassage
 from ._problems.updated import Updated
 from ._run.batches import batch_size

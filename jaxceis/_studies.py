@@ -8,14 +8,15 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
+from ._checks import as_array
 from ._estimate import estimate
+from ._io.result import Curve, Result
 from ._methods.auto import Auto
 from ._methods.base import Method
-from ._numerics.arrays import Numbers, as_array, float_type
+from ._numerics.arrays import Numbers, float_type
 from ._numerics.random import Streams
 from ._problems.base import Problem
 from ._problems.lifetime import Lifetime, Scheduled
-from ._run.result import Curve, Result
 
 
 def fragility(

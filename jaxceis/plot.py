@@ -12,7 +12,9 @@ except ImportError as error:
         "jaxceis.plot needs matplotlib. Install jaxceis with its extra [plot]."
     ) from error
 
+from ._gradients.sensitivity import Sensitivities
 from ._inputs.inputs import label
+from ._io.result import Curve, Result
 from ._numerics.random import as_key
 from ._problems.base import Problem
 from ._problems.first_passage import FirstPassage
@@ -21,8 +23,6 @@ from ._proposals.base import Proposal
 from ._responses import failing_history
 from ._run import kernels
 from ._run.batches import Batched
-from ._run.result import Curve, Result
-from ._sensitivity import Sensitivities
 
 __all__ = [
     "convergence",

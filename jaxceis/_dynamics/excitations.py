@@ -11,7 +11,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex, Float
 
-from .._numerics.arrays import Numbers, as_array, as_node, float_type, positive, ratio_of_critical
+from .._checks import as_array, positive, ratio_of_critical
+from .._numerics.arrays import Numbers, as_node, float_type
 from .._numerics.linalg import expm1, matmul
 from .._numerics.switches import with_moving_jumps
 from .systems import StateSpace

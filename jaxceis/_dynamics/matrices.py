@@ -5,7 +5,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from .._numerics.arrays import Numbers, as_array, positive, ratio_of_critical, whole_number
+from .._checks import as_array, positive, ratio_of_critical, whole_number
+from .._numerics.arrays import Numbers
 from .._numerics.linalg import matmul
 from .systems import Structure, full, unit_mass
 

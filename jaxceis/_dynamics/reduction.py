@@ -11,8 +11,9 @@ import scipy.sparse
 import scipy.sparse.linalg
 from jaxtyping import Array, Float
 
+from .._checks import as_array, whole_number
 from .._inputs.inputs import Inputs, Values
-from .._numerics.arrays import Numbers, as_array, whole_number
+from .._numerics.arrays import Numbers
 from .matrices import modal_damping, rayleigh_damping
 from .systems import MOST_DEGREES, Structure
 

@@ -11,17 +11,9 @@ import numpy as np
 import scipy.fft
 from jaxtyping import Array, Float, Inexact
 
+from .._checks import as_array, one_of, positive, require
 from .._errors import ReliabilityWarning
-from .._numerics.arrays import (
-    Numbers,
-    as_array,
-    as_node,
-    float_type,
-    known,
-    one_of,
-    positive,
-    require,
-)
+from .._numerics.arrays import Numbers, as_node, float_type, known
 from .._numerics.linalg import expm1
 from .excitations import Excitation, Grid, Recurrence, as_envelope, tabulate
 from .systems import StateSpace

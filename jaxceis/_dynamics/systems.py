@@ -9,7 +9,8 @@ import numpy as np
 import scipy.sparse
 from jaxtyping import Array, Float
 
-from .._numerics.arrays import Numbers, as_array
+from .._checks import as_array
+from .._numerics.arrays import Numbers
 from .._numerics.linalg import matmul
 
 MOST_DEGREES = 500

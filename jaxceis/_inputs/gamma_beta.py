@@ -5,8 +5,9 @@ import jax.numpy as jnp
 from jax.scipy import special
 from jaxtyping import Array
 
+from .._checks import as_array, positive, require
 from .._numerics import tails
-from .._numerics.arrays import Numbers, as_array, positive, require
+from .._numerics.arrays import Numbers
 from .._numerics.roots import increasing_root
 from .marginals import Marginal, broadcast, interval, real
 

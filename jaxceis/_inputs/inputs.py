@@ -10,7 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from .._numerics.arrays import Numbers, as_array, float_type, known, require, show
+from .._checks import as_array, require, show
+from .._numerics.arrays import Numbers, float_type, known
 from .marginals import Marginal
 from .nataf import normal_correlation
 

@@ -12,8 +12,9 @@ import scipy.special
 from jax.scipy.special import gammaln
 from jaxtyping import Array, Float
 
+from .._checks import as_array, positive, require
 from .._numerics import tails
-from .._numerics.arrays import Numbers, as_array, float_type, positive, require
+from .._numerics.arrays import Numbers, float_type
 from .._numerics.roots import increasing_root
 
 

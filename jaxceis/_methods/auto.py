@@ -4,17 +4,17 @@ from typing import ClassVar
 
 import numpy as np
 
+from .._io.stage import Stage
 from .._proposals.adaptation import undefended, with_component, with_guards
 from .._proposals.base import Proposal
 from .._proposals.gaussian import GaussianProposal
-from .._run.driver import Stage
 from .._run.session import Session
+from .._search.design_points import Peaks
+from .._search.pool import Pool
+from .._search.refinement import FEW, Refinement
+from .._search.survey import explore, is_plain, survey
+from .._search.tempering import Batch
 from .base import ImportanceSampling
-from .peaks import Peaks
-from .pool import Pool
-from .refinement import FEW, Refinement
-from .survey import explore, is_plain, survey
-from .tempering import Batch
 
 
 class Auto(ImportanceSampling):

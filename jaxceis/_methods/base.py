@@ -10,19 +10,20 @@ from typing import Any, ClassVar
 import equinox as eqx
 import numpy as np
 
-from .._numerics.arrays import show
+from .._checks import show
+from .._io.checkpoint import Checkpoint
+from .._io.result import Curve, Result
+from .._io.stage import Stage
 from .._numerics.random import Streams
 from .._numerics.tally import Tally
 from .._problems.base import Problem
 from .._problems.updated import Updated
 from .._proposals.base import Proposal, ProposalPair
 from .._proposals.gaussian import GaussianProposal
-from .._run.checkpoint import Checkpoint
-from .._run.driver import Sampler, Stage, draw_until
+from .._run.driver import Sampler, draw_until
 from .._run.importance import NO_FAILURE, ImportanceSampler, by_products, defensive_share
-from .._run.result import Curve, Result
 from .._run.session import Goal, Session, Stopped
-from .survey import is_plain, safeguarded
+from .._search.survey import is_plain, safeguarded
 
 MOST_DIMENSIONS = 2000
 _FEWEST = 15

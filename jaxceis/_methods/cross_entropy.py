@@ -4,14 +4,14 @@ import functools
 
 import numpy as np
 
-from .._numerics.arrays import positive_number, whole_number
+from .._checks import positive_number, whole_number
 from .._numerics.tally import weight_cov
 from .._proposals.base import Proposal
 from .._proposals.families import Family, Gaussian
 from .._proposals.gaussian import GaussianProposal
 from .._run.session import Session
+from .._search.tempering import Batch, Temperature, cool, record, relative_cov, run_levels
 from .base import ImportanceSampling
-from .tempering import Batch, Temperature, cool, record, relative_cov, run_levels
 
 
 def check_family(family: Family) -> Family:

@@ -7,13 +7,13 @@ from typing import ClassVar
 import numpy as np
 from scipy import special
 
+from .._io.result import Result
+from .._io.stage import Stage
 from .._problems.base import WHOLE
 from .._problems.limit_state import LimitState
-from .._run.driver import Stage
-from .._run.result import Result
 from .._run.session import Stopped
+from .._search.descent import Summit, descend, walk_together
 from .base import Job, Method, check_broken
-from .descent import Summit, descend, walk_together
 
 
 class FORM(Method):

@@ -6,13 +6,15 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from .._numerics.arrays import Numbers, as_array
+from .._checks import as_array
+from .._io.result import Result, WeightedSamples
+from .._io.stage import Stage
+from .._numerics.arrays import Numbers
 from .._numerics.tally import normalised
 from .._problems.updated import Updated
 from .._run import kernels
 from .._run.batches import Batched
-from .._run.driver import Sampler, Stage
-from .._run.result import Result, WeightedSamples
+from .._run.driver import Sampler
 from .._run.session import Session
 from .base import Job, Method, unexplained
 

@@ -4,16 +4,16 @@ import math
 
 import numpy as np
 
-from .._numerics.arrays import fraction, positive_number, whole_number
+from .._checks import fraction, positive_number, whole_number
+from .._io.result import Result
 from .._numerics.tally import normalised
 from .._proposals.base import Proposal
 from .._proposals.families import Family, ShiftedNormal
 from .._proposals.gaussian import GaussianProposal
-from .._run.result import Result
 from .._run.session import Session
+from .._search.tempering import Batch, record, run_levels, stalled
 from .base import ImportanceSampling, Job
 from .cross_entropy import check_family
-from .tempering import Batch, record, run_levels, stalled
 
 _FEWEST = 5  # points to fit to
 

@@ -4,14 +4,14 @@ import functools
 
 import numpy as np
 
-from .._numerics.arrays import fraction, positive_number, whole_number
+from .._checks import fraction, positive_number, whole_number
 from .._numerics.tally import effective_size, weight_cov
 from .._proposals.base import Proposal
 from .._proposals.families import k_means, moments, responsibilities, steadied
 from .._proposals.gaussian import Bell, GaussianProposal
 from .._run.session import Session
+from .._search.tempering import Batch, Temperature, cool, record, relative_cov, run_levels
 from .base import ImportanceSampling
-from .tempering import Batch, Temperature, cool, record, relative_cov, run_levels
 
 _REFINED_COV = 0.05
 _MOST_REFINEMENTS = 8

@@ -6,16 +6,17 @@ from typing import ClassVar
 
 import numpy as np
 
-from .._numerics.arrays import fraction, whole_number
+from .._checks import fraction, whole_number
+from .._io.result import Result
+from .._io.stage import Stage
 from .._problems.first_passage import FirstPassage
 from .._problems.updated import Updated
 from .._run import kernels
-from .._run.driver import Sampler, Stage
+from .._run.driver import Sampler
 from .._run.importance import NO_FAILURE
-from .._run.result import Result
 from .._run.session import Session, Stopped
+from .._search.survey import second_opinion
 from .base import MOST_DIMENSIONS, Job, Method, check_broken
-from .survey import second_opinion
 
 _MOST_NUMBERS = 200_000_000
 _SMALLEST = math.log(1e-40)

@@ -9,12 +9,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
+from .._checks import as_array, require
 from .._dynamics.excitations import Excitation, Grid, WhiteNoise
 from .._dynamics.response import BLOCK
 from .._dynamics.spectra import SpectralLoad, choose_padding
 from .._dynamics.systems import StateSpace, Structure
 from .._inputs.inputs import Inputs, Values
-from .._numerics.arrays import as_array, known, require
+from .._numerics.arrays import known
 
 
 def value_at(value: Any, x: Values) -> Any:

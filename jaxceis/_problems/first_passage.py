@@ -12,6 +12,7 @@ import numpy as np
 from jax.scipy.special import logsumexp
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
+from .._checks import as_array, one_of, positive, positive_number, require
 from .._dynamics import conditional, stepping
 from .._dynamics.excitations import Excitation, Grid, Recurrence
 from .._dynamics.rates import Barrier, Rates, crossing_rates, log_inside
@@ -21,27 +22,9 @@ from .._dynamics.spectra import SpectralLoad
 from .._dynamics.systems import StateSpace, Structure
 from .._inputs.inputs import Inputs, Values
 from .._numerics import random, tails
-from .._numerics.arrays import (
-    Numbers,
-    as_array,
-    as_node,
-    one_of,
-    positive,
-    positive_number,
-    require,
-)
+from .._numerics.arrays import Numbers, as_node
 from .._numerics.linalg import matmul
-from .base import (
-    WHOLE,
-    Guide,
-    Problem,
-    Review,
-    Sample,
-    Tangent,
-    Traits,
-    check_inputs,
-    selected,
-)
+from .base import WHOLE, Guide, Problem, Review, Sample, Tangent, Traits, check_inputs, selected
 from .description import Given, describe, refine_grid, resolve, value_at
 from .tracing import inspect
 

@@ -9,10 +9,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
+from .._checks import positive
 from .._inputs.inputs import Inputs, Values
 from .._inputs.marginals import CensoredNormal, Marginal
 from .._numerics import random, tails
-from .._numerics.arrays import Numbers, as_node, positive
+from .._numerics.arrays import Numbers, as_node
 from .._numerics.quadrature import PANELS, log_panel_integrals
 from .._numerics.switches import Switches, crossing, switches
 from .base import (

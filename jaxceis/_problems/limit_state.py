@@ -7,18 +7,9 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
+from .._checks import as_array
 from .._inputs.inputs import Inputs, Values
-from .._numerics.arrays import as_array
-from .base import (
-    WHOLE,
-    Guide,
-    Problem,
-    Traits,
-    check_function,
-    check_inputs,
-    scalar,
-    selected,
-)
+from .base import WHOLE, Guide, Problem, Traits, check_function, check_inputs, scalar, selected
 from .tracing import inspect
 
 

@@ -11,9 +11,10 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 from scipy import special
 
+from .._checks import as_array, positive
 from .._inputs.inputs import Inputs, Values
 from .._inputs.marginals import broadcast
-from .._numerics.arrays import Numbers, as_array, positive
+from .._numerics.arrays import Numbers
 from .base import (
     WHOLE,
     Guide,

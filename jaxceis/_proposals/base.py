@@ -14,7 +14,8 @@ import jax
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from .._numerics.arrays import float_type, namespace, whole_number
+from .._checks import whole_number
+from .._numerics.arrays import float_type, namespace
 from .._numerics.random import as_key
 
 Points = Float[Any, "... d"]

@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Float
 from scipy import special
 
-from .._numerics.arrays import whole_number
+from .._checks import whole_number
 from .._numerics.tally import effective_size
 from .base import Proposal
 from .gaussian import Bell, GaussianProposal

@@ -13,8 +13,9 @@ import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxtyping import PyTree
 
+from .._compat.compiler import compiler_options
+from .._compat.lapack import unshared
 from .._numerics.arrays import float_type
-from .._numerics.lapack import unshared
 from .._problems import black_box
 
 #: kernel(shared, *row) computes one sample. It must be a module-level function.
@@ -38,23 +39,6 @@ def _threads(numbers: int) -> int:
         return 1
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
     return max(min(cores or 1, _MOST_THREADS, _THREAD_BYTES // (4 * numbers)), 1)
-
-
-@functools.cache
-def _compiler_options(platform: str) -> dict[str, Any]:
-    """For a CPU, if this XLA has them. None of them slows a kernel."""
-    wanted = {
-        "xla_cpu_use_fusion_emitters": False,  # this and the next compile sooner
-        "xla_llvm_disable_expensive_passes": True,
-        "xla_cpu_multi_thread_eigen": False,  # threaded FFTs can deadlock in some releases of XLA
-    }
-    while wanted and platform == "cpu":
-        try:
-            jax.jit(lambda x: x, compiler_options=wanted).lower(0).compile()
-            return wanted
-        except jax.errors.JaxRuntimeError:
-            del wanted[next(iter(wanted))]
-    return {}
 
 
 class _Static:
@@ -99,7 +83,7 @@ def compiled(kernel: Kernel, devices: tuple[Any, ...]) -> Any:
         # Every host gets every result, so that all take the same decisions.
         return jax.lax.with_sharding_constraint(spread(arrays, rows), _sharding(devices))
 
-    options = _compiler_options(devices[0].platform) or None
+    options = compiler_options(devices[0].platform) or None
     return jax.jit(batch, static_argnums=0, compiler_options=options)
 
 

@@ -6,31 +6,9 @@ import math
 from collections.abc import Callable
 
 import numpy as np
-from jaxtyping import Float, Int
 
-from .._numerics.tally import Tally
-from .._proposals.base import Proposal
-from .result import Level
-from .session import Broken, Session, Stopped
-
-
-@dataclasses.dataclass(frozen=True)
-class Stage:
-    """All that a run needs to go on: what a checkpoint holds."""
-
-    count: int = 0
-    next_check: int = 0
-    evaluations: int = 0
-    tally: Tally = dataclasses.field(default_factory=Tally)
-    counts: Int[np.ndarray, " levels"] | None = None
-    proposal: Proposal | None = None
-    attempt: int = 0
-    levels: tuple[Level, ...] = ()
-    broken: Broken = dataclasses.field(default_factory=Broken)
-    kept: dict | None = None  #: the first samples, and the largest
-    history: Float[np.ndarray, "checks 3"] = dataclasses.field(
-        default_factory=lambda: np.empty((0, 3))
-    )
+from .._io.stage import Stage
+from .session import Session, Stopped
 
 
 class Sampler(abc.ABC):

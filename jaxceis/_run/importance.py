@@ -6,11 +6,12 @@ from typing import Any
 import jax
 import numpy as np
 
+from .._io.result import Curve, WeightedSamples
+from .._io.stage import Stage
 from .._numerics.tally import normalised
 from .._proposals.base import Proposal
 from . import kernels
-from .driver import Sampler, Stage
-from .result import Curve, WeightedSamples
+from .driver import Sampler
 from .session import Points, Session
 
 _BLOCK = 256  # points drawn from one generator, whatever the batch size

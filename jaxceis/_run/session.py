@@ -7,16 +7,16 @@ from typing import Any
 import jax
 import numpy as np
 from jaxtyping import Float
-from scipy import special
 
+from .._checks import show
 from .._errors import ModelError
-from .._numerics.arrays import show
+from .._io.result import Level
+from .._io.stage import Broken
 from .._numerics.random import Streams
 from .._problems.base import WHOLE, Guide, Problem
 from .._proposals.base import Proposal
 from . import kernels
 from .batches import Batched, Kernel, batch_size
-from .result import Level
 
 Points = Float[np.ndarray, "count d"]
 
@@ -29,21 +29,6 @@ _MIXED = (
 
 class Stopped(Exception):
     """A search cannot go on. The text says why, and what to change."""
-
-
-@dataclasses.dataclass(frozen=True)
-class Broken:
-    """The samples at which the model gave NaN, and a guess at their probability."""
-
-    count: int = 0
-    nearest: Float[np.ndarray, "kept d"] | None = None
-    probability: float = 0.0
-
-    def add(self, u: Points, probability: float) -> "Broken":
-        kept = u if self.nearest is None else np.concatenate([self.nearest, u])
-        kept = kept[np.argsort((kept**2).sum(1))[:3]]
-        plane = float(special.ndtr(-np.linalg.norm(kept[0])))  # as if a half-space began there
-        return Broken(self.count + len(u), kept, max(self.probability, probability, plane))
 
 
 @dataclasses.dataclass(frozen=True)

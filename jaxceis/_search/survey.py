@@ -8,9 +8,9 @@ from .._proposals.adaptation import defended, merged
 from .._proposals.base import Blend, Proposal
 from .._proposals.gaussian import Bell, GaussianProposal
 from .._run.session import Session, Stopped
-from .peaks import Peaks, local_bests
+from .curvature import skirted
+from .design_points import Peaks, local_bests
 from .pool import Pool
-from .skirts import skirted
 from .tempering import Batch
 
 _ROUNDS = 12  # of descents from points that no known peak explains

@@ -13,8 +13,9 @@ from pathlib import Path
 # Saving every 20 ms puts many of the kills in the middle of a write.
 _JOB = """
 import sys
-from jaxceis import __main__, _run
-_run.checkpoint.INTERVAL = 0.02
+from jaxceis import __main__
+from jaxceis._io import checkpoint
+checkpoint.INTERVAL = 0.02
 sys.exit(__main__.main(sys.argv[1:]))
 """
 

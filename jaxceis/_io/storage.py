@@ -21,9 +21,8 @@ from .._numerics.tally import Moments, Tally
 from .._proposals.base import Blend, Proposal, ProposalPair
 from .._proposals.gaussian import GaussianProposal
 from .._proposals.polar import PolarProposal
-from .driver import Stage
 from .result import Curve, Level, Result, WeightedSamples
-from .session import Broken
+from .stage import Broken, Stage
 
 VERSION = 1
 _TYPES: dict[str, type] = {

@@ -12,11 +12,11 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from ._numerics import random
-from ._numerics.switches import HALVINGS, Switches, crossing
-from ._problems.base import Problem, Tangent, log_indicator
-from ._problems.black_box import NO_DERIVATIVE
-from ._problems.updated import Updated
+from .._numerics import random
+from .._numerics.switches import HALVINGS, Switches, crossing
+from .._problems.base import Problem, Tangent, log_indicator
+from .._problems.black_box import NO_DERIVATIVE
+from .._problems.updated import Updated
 
 _STEPS, _SHIFTS = 8, 16
 _ACROSS, _ALONG = 0.7, 0.8  # the segment's random length, in any direction and toward a component

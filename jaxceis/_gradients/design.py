@@ -13,15 +13,15 @@ import optax
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
-from ._derivatives import check_differentiable, evaluations
-from ._errors import ReliabilityWarning
-from ._estimate import check_problem, estimate
-from ._numerics.arrays import as_array, fraction, require, whole_number
-from ._numerics.random import Streams
-from ._problems.base import WHOLE, Guide, Problem, Review, Sample, Traits
-from ._problems.updated import Updated
-from ._run.result import Result
-from ._sensitivity import log_gradient
+from .._checks import as_array, fraction, require, whole_number
+from .._errors import ReliabilityWarning
+from .._estimate import check_problem, estimate
+from .._io.result import Result
+from .._numerics.random import Streams
+from .._problems.base import WHOLE, Guide, Problem, Review, Sample, Traits
+from .._problems.updated import Updated
+from .derivatives import check_differentiable, evaluations
+from .sensitivity import log_gradient
 
 _LEAST_REACH, _REACH = 0.002, 0.2  # how far a variable may move in a step, as a share of its size
 _SLACK = 0.5  # how far log P may stand from its bound on the way

@@ -13,15 +13,16 @@ from jax.extend.core import ClosedJaxpr, jaxpr_as_fun
 from jax.scipy.special import logsumexp
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from ._derivatives import check_differentiable, log_terms, normal_directions
-from ._estimate import check_problem, check_proposal
-from ._numerics import random
-from ._numerics.arrays import float_type, no_derivative, whole_number
-from ._numerics.lapack import unshared
-from ._problems.base import Problem, Tangent
-from ._problems.updated import Updated
-from ._proposals.base import Proposal, ProposalPair
-from ._run.batches import batch_size
+from .._checks import whole_number
+from .._compat.lapack import unshared
+from .._estimate import check_problem, check_proposal
+from .._numerics import random
+from .._numerics.arrays import float_type, no_derivative
+from .._problems.base import Problem, Tangent
+from .._problems.updated import Updated
+from .._proposals.base import Proposal, ProposalPair
+from .._run.batches import batch_size
+from .derivatives import check_differentiable, log_terms, normal_directions
 
 
 def log_probability(problem: Problem, proposal: Any, *, key: Any, samples: int) -> Float[Array, ""]:

@@ -11,7 +11,7 @@ from .._proposals.adaptation import FULL_FITS, unit
 from .._proposals.gaussian import Bell, GaussianProposal
 from .._run.session import Session
 from .descent import Probe, Walk, walk_together
-from .peaks import Peak, Peaks
+from .design_points import Peak, Peaks
 
 _STEP = 1.5  # long enough to feel a bend that is flat at the peak itself
 _MOST_PROBES = 33

@@ -9,8 +9,8 @@ import numpy as np
 from jaxtyping import Float
 from scipy import special
 
+from .._checks import fraction
 from .._inputs.inputs import label
-from .._numerics.arrays import fraction
 from .._proposals.base import Proposal, ProposalPair
 
 

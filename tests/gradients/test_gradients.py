@@ -10,7 +10,8 @@ from helpers import normals, short
 from scipy import optimize, stats
 
 import jaxceis as jc
-from jaxceis import _design, examples
+from jaxceis import examples
+from jaxceis._gradients import design as _design
 
 ELASTICITIES = {
     "threshold": (-17.54, 0.04),

@@ -12,21 +12,22 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PyTree
 
-from ._derivatives import check_differentiable, evaluations, log_terms, normal_directions
-from ._errors import ReliabilityWarning
-from ._estimate import check_problem, check_proposal, estimate
-from ._inputs.inputs import label
-from ._log_probability import weighted_sum
-from ._numerics import random
-from ._numerics.arrays import whole_number
-from ._numerics.tally import Tally
-from ._problems.base import Problem
-from ._problems.updated import Updated
-from ._proposals.base import Proposal, ProposalPair
-from ._run.driver import Sampler, Stage, draw_until
-from ._run.importance import defensive_share, indexed_draws, weight_doubt
-from ._run.result import table
-from ._run.session import Goal, Session
+from .._checks import whole_number
+from .._errors import ReliabilityWarning
+from .._estimate import check_problem, check_proposal, estimate
+from .._inputs.inputs import label
+from .._io.result import table
+from .._io.stage import Stage
+from .._numerics import random
+from .._numerics.tally import Tally
+from .._problems.base import Problem
+from .._problems.updated import Updated
+from .._proposals.base import Proposal, ProposalPair
+from .._run.driver import Sampler, draw_until
+from .._run.importance import defensive_share, indexed_draws, weight_doubt
+from .._run.session import Goal, Session
+from .derivatives import check_differentiable, evaluations, log_terms, normal_directions
+from .log_probability import weighted_sum
 
 _LARGEST_LEAF = 1000  # arrays with more entries are tables, not parameters
 

@@ -8,7 +8,7 @@ from scipy import stats
 
 import jaxceis as jc
 from jaxceis import examples
-from jaxceis._methods import survey
+from jaxceis._search import survey
 
 CASES = {**STATIC, **PAPER_STATIC}
 SAMPLERS = [

@@ -13,7 +13,7 @@ import pytest
 from helpers import normals
 
 import jaxceis as jc
-from jaxceis._numerics.lapack import unshared
+from jaxceis._compat.lapack import unshared
 from jaxceis._run import batches
 
 LOAD_CASES = """
@@ -38,7 +38,7 @@ assert -4 < jax.grad(log_p)(2.0) < -1
 
 def test_a_model_with_several_solves_does_not_hang():
     subprocess.run(
-        [sys.executable, "-c", LOAD_CASES], cwd=Path(__file__).parent, timeout=300, check=True
+        [sys.executable, "-c", LOAD_CASES], cwd=Path(__file__).parents[1], timeout=300, check=True
     )
 
 

@@ -1,0 +1,45 @@
+"""The state of a run between two batches."""
+
+import dataclasses
+
+import numpy as np
+from jaxtyping import Float, Int
+from scipy import special
+
+from .._numerics.tally import Tally
+from .._proposals.base import Proposal
+from .result import Level
+
+
+@dataclasses.dataclass(frozen=True)
+class Broken:
+    """The samples at which the model gave NaN, and a guess at their probability."""
+
+    count: int = 0
+    nearest: Float[np.ndarray, "kept d"] | None = None
+    probability: float = 0.0
+
+    def add(self, u: Float[np.ndarray, "count d"], probability: float) -> "Broken":
+        kept = u if self.nearest is None else np.concatenate([self.nearest, u])
+        kept = kept[np.argsort((kept**2).sum(1))[:3]]
+        plane = float(special.ndtr(-np.linalg.norm(kept[0])))  # as if a half-space began there
+        return Broken(self.count + len(u), kept, max(self.probability, probability, plane))
+
+
+@dataclasses.dataclass(frozen=True)
+class Stage:
+    """All that a run needs to go on: what a checkpoint holds."""
+
+    count: int = 0
+    next_check: int = 0
+    evaluations: int = 0
+    tally: Tally = dataclasses.field(default_factory=Tally)
+    counts: Int[np.ndarray, " levels"] | None = None
+    proposal: Proposal | None = None
+    attempt: int = 0
+    levels: tuple[Level, ...] = ()
+    broken: Broken = dataclasses.field(default_factory=Broken)
+    kept: dict | None = None  #: the first samples, and the largest
+    history: Float[np.ndarray, "checks 3"] = dataclasses.field(
+        default_factory=lambda: np.empty((0, 3))
+    )

@@ -1,0 +1,22 @@
+import ast
+from pathlib import Path
+
+import jaxceis as jc
+
+#: From the bottom up. A module may import from its own layer and from those before it.
+LAYERS = [
+    *("_errors", "_compat", "_numerics", "_checks", "_inputs", "_dynamics", "_proposals"),
+    *("_problems", "_io", "_run", "_search", "_methods", "_estimate", "_responses"),
+    *("_gradients", "_studies", "fe", "plot", "examples", "__init__", "__main__"),
+]
+
+
+def test_imports_run_downward():
+    root = Path(jc.__file__).parent
+    for path in root.rglob("*.py"):
+        parts = path.relative_to(root).with_suffix("").parts
+        allowed = LAYERS[: LAYERS.index(parts[0]) + 1]
+        for node in ast.walk(ast.parse(path.read_text())):
+            if isinstance(node, ast.ImportFrom) and node.level == len(parts):
+                targets = [node.module] if node.module else [name.name for name in node.names]
+                assert all(target.split(".")[0] in allowed for target in targets), path
