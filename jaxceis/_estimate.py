@@ -107,7 +107,7 @@ def estimate(
     if max_evaluations is not None:
         budget = whole_number("max_evaluations", max_evaluations, 2)
     job = Job(
-        problem.prepared(),
+        problem.prepared(Goal(cov, samples, budget).precision),
         Streams(key),
         Goal(cov, samples, budget),
         None if start is None else check_proposal("start", start, problem),

@@ -5,7 +5,16 @@ import jaxceis as jc
 
 #: From the bottom up. A module may import from its own layer and from those before it.
 LAYERS = [
-    *("_errors", "_compat", "_numerics", "_checks", "_inputs", "_dynamics", "_proposals"),
+    *(
+        "_errors",
+        "_status",
+        "_compat",
+        "_numerics",
+        "_checks",
+        "_inputs",
+        "_dynamics",
+        "_proposals",
+    ),
     *("_problems", "_io", "_run", "_search", "_methods", "_estimate", "_responses"),
     *("_gradients", "_studies", "fe", "plot", "examples", "__init__", "__main__"),
 ]

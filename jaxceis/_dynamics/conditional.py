@@ -28,7 +28,7 @@ class Failure(NamedTuple):
     log_value: Float[Array, ""]
     step: Int[Array, ""]  #: of the first failure
     response: Int[Array, ""]
-    blur: Float[Array, ""]  #: beta times the rise over a step in standard deviations, halved
+    coarseness: Float[Array, ""]  #: beta times the rise over a step in standard deviations, halved
 
 
 class Event(NamedTuple):
@@ -117,13 +117,13 @@ def peaks(high: Array, low: Array, finite: Array, barrier: Barrier) -> Float[Arr
 
 
 def _failure(
-    h: Float[Array, "responses steps"], barrier: Barrier, log_value: Array, blur: Array
+    h: Float[Array, "responses steps"], barrier: Barrier, log_value: Array, coarseness: Array
 ) -> Failure:
     demands = demand(h, barrier)
     reached = ~(demands < 1)
     step = jnp.where(reached.any(0), np.arange(h.shape[1], dtype=h.dtype), h.shape[1] - 1).min()
     step = step.astype(jnp.int32)
-    return Failure(log_value, step, demands[:, step].argmax(), blur)
+    return Failure(log_value, step, demands[:, step].argmax(), coarseness)
 
 
 def _entry_geometry(response: Response, event: Event) -> tuple[Array, ...]:
@@ -138,24 +138,24 @@ def _entry_geometry(response: Response, event: Event) -> tuple[Array, ...]:
 def au_beck_noise(
     response: Response, barrier: Barrier, rates: Rates, key: PRNGKeyArray
 ) -> tuple[Float[Array, "loads period"], Array, Array]:
-    """A noise that exceeds a limit at a random step, its log-weight before counting, and blur."""
+    """A noise that exceeds a limit at a random step, its log-weight, and the coarseness."""
     event = _draw_event(response, barrier, rates, rates.beyond, key)
     e1, _, std, along, across = _entry_geometry(response, event)
     log_tail = tails.log_cdf(-1 / std)
     depth = -tails.lower_quantile(log_tail + jnp.log(event.uniforms[0]))
     noise = (_remove(event.noise, e1)[0] + depth * e1).astype(jnp.float32)
-    blur = jnp.hypot(along, across) / (2 * std**2)
-    return jnp.where(rates.likely, event.noise, noise), log_tail - event.log_p, blur
+    coarseness = jnp.hypot(along, across) / (2 * std**2)
+    return jnp.where(rates.likely, event.noise, noise), log_tail - event.log_p, coarseness
 
 
 def au_beck(response: Response, barrier: Barrier, rates: Rates, key: PRNGKeyArray) -> Failure:
     """Au and Beck's estimator: one exceedance, over the number of steps beyond a limit."""
-    noise, log_weight, blur = au_beck_noise(response, barrier, rates, key)
+    noise, log_weight, coarseness = au_beck_noise(response, barrier, rates, key)
     h = response(noise[None])[:, 0, : response.steps]
     count = jnp.maximum((demand(h, barrier) >= 1).sum(dtype=h.dtype), 1)
     direct = jnp.where(peaks(*extremes(h), barrier).max() >= 1, 0, -jnp.inf)
     log_value = jnp.where(rates.likely, direct, log_weight - jnp.log(count))
-    return _failure(h, barrier, log_value, jnp.where(rates.likely, 0, blur))
+    return _failure(h, barrier, log_value, jnp.where(rates.likely, 0, coarseness))
 
 
 def entry_sample(response: Response, barrier: Barrier, rates: Rates, key: PRNGKeyArray) -> Failure:
@@ -195,8 +195,8 @@ def entry_sample(response: Response, barrier: Barrier, rates: Rates, key: PRNGKe
     log_value = jnp.where(rates.likely, 0, log_entry - event.log_p) + jnp.log(weights.mean())
     total = jnp.cumsum(weights)
     kept = h[:, (total[:-1] < event.uniforms[3] * total[-1]).sum()]
-    blur = jnp.where(rates.likely, 0, jnp.hypot(along, across) * beta**2 / 2)
-    return _failure(kept, barrier, log_value, blur)
+    coarseness = jnp.where(rates.likely, 0, jnp.hypot(along, across) * beta**2 / 2)
+    return _failure(kept, barrier, log_value, coarseness)
 
 
 def _entries(h: Float[Array, "responses histories steps"], barrier: Barrier) -> Array:

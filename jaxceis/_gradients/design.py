@@ -18,7 +18,7 @@ from .._errors import ReliabilityWarning
 from .._estimate import check_problem, estimate
 from .._io.result import Result
 from .._numerics.random import Streams
-from .._problems.base import WHOLE, Guide, Problem, Review, Sample, Traits
+from .._problems.base import WHOLE, Findings, Guide, Problem, Review, Sample, Traits
 from .._problems.updated import Updated
 from .derivatives import check_differentiable, evaluations
 from .sensitivity import log_gradient
@@ -82,8 +82,8 @@ class _Rebuilt(Problem):
     def times(self) -> np.ndarray:
         return self.candidate.build().times
 
-    def review(self, *arguments: Any) -> Review:  # type: ignore[override]
-        return self.candidate.build().review(*arguments)
+    def review(self, findings: Findings) -> Review:
+        return self.candidate.build().review(findings)
 
 
 def design(

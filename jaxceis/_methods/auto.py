@@ -51,7 +51,7 @@ class Auto(ImportanceSampling):
             mixture = with_component(mixture, u)
         if (found := peaks.mixture()) is not None:
             weights = np.append(mixture.weights, found.weights / 4)
-            mixture = GaussianProposal.of(mixture.bells + found.bells, weights)
+            mixture = GaussianProposal.of(mixture.components + found.components, weights)
         # The samples that exposed the fault go into the new fit.
         u, log_ratio = kept["first"]["u"], start.log_ratio(kept["first"]["u"])
         log_values = kept["first"]["log_weights"] - log_ratio

@@ -16,14 +16,15 @@ from .._io.result import Curve, Result
 from .._io.stage import Stage
 from .._numerics.random import Streams
 from .._numerics.tally import Tally
-from .._problems.base import Problem
+from .._problems.base import Findings, Problem
 from .._problems.updated import Updated
 from .._proposals.base import Proposal, ProposalPair
 from .._proposals.gaussian import GaussianProposal
 from .._run.driver import Sampler, draw_until
 from .._run.importance import NO_FAILURE, ImportanceSampler, by_products, defensive_share
-from .._run.session import Goal, Session, Stopped
+from .._run.session import Goal, Session
 from .._search.survey import is_plain, safeguarded
+from .._status import Status, Stopped
 
 MOST_DIMENSIONS = 2000
 _FEWEST = 15
@@ -149,16 +150,16 @@ class ImportanceSampling(Method):
             return check_broken(evidence_session, unexplained(evidence, reason))
         rest = goal.cov and math.sqrt(goal.cov**2 - min(evidence.cov, goal.cov / 2) ** 2)
         goal = Goal(rest, goal.samples, goal.budget - evidence.evaluations)
-        session, joint, blur = self._integrate(dataclasses.replace(job, goal=goal))
+        session, joint, coarseness = self._integrate(dataclasses.replace(job, goal=goal))
         if session.broken.probability < evidence_session.broken.probability:
             session.broken = evidence_session.broken
         _weigh_broken(session, evidence)
         joint = dataclasses.replace(joint, evaluations=session.evaluations)
         session.doubts = session.doubts or evidence_session.doubts
-        return _finished(session, _ratio(joint, evidence), blur)
+        return _finished(session, _ratio(joint, evidence), coarseness)
 
     def _integrate(self, job: Job) -> tuple[Session, Result, float]:
-        """One integral, which for an evidence need not be below one; and the mean blur."""
+        """One integral, which for an evidence need not be below one; and the mean coarseness."""
         session, stage = job.resume()
         trouble = None
         if stage is None:
@@ -186,12 +187,12 @@ class ImportanceSampling(Method):
             if trouble is None or not sampler.gave_up:
                 break
             stage, trouble = self._searched(job, session, stage)
-        fields, blur = by_products(session, stage)
+        fields, coarseness = by_products(session, stage)
         log_p, cov = sampler.estimate(stage)
         return (
             session,
             self.conclude(stage, log_p, cov, trouble, proposal=stage.proposal, **fields),
-            blur,
+            coarseness,
         )
 
     def _searched(
@@ -208,8 +209,9 @@ class ImportanceSampling(Method):
                 proposal = self.repair(session, failed) if failed else self.search(session, start)
                 if self.published and session.levels[-1].effective_size < _FEWEST:
                     raise Stopped(
+                        Status.DEGENERATE,
                         f"The proposal was fitted to fewer than {_FEWEST} effective samples, so it "
-                        "may be too narrow for the error bar to hold. Raise samples_per_level."
+                        "may be too narrow for the error bar to hold. Raise samples_per_level.",
                     )
                 if self.published and not is_plain(session):
                     proposal = safeguarded(session, proposal)
@@ -293,7 +295,7 @@ def _ratio(joint: Result, evidence: Result) -> Result:
     )
 
 
-def _finished(session: Session, result: Result, blur: float) -> Result:
+def _finished(session: Session, result: Result, coarseness: float) -> Result:
     """Cap the probability at one, scale the curve by it, and let the problem raise its doubts."""
     result = dataclasses.replace(result, log_probability=min(result.log_probability, 0.0))
     if (curve := result.over_time) is not None:
@@ -304,7 +306,11 @@ def _finished(session: Session, result: Result, blur: float) -> Result:
     result = dataclasses.replace(check_broken(session, result), warnings=session.doubts)
     if (samples := result.failure_samples) is None:
         return result
-    review = session.problem.review(samples.u, samples.weights, blur, result.cov)
+    review = session.problem.review(
+        Findings(
+            result.beta, result.cov, session.goal.precision, samples.u, samples.weights, coarseness
+        )
+    )
     return dataclasses.replace(
         result,
         warnings=result.warnings + review.warnings,

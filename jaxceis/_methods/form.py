@@ -11,8 +11,8 @@ from .._io.result import Result
 from .._io.stage import Stage
 from .._problems.base import WHOLE
 from .._problems.limit_state import LimitState
-from .._run.session import Stopped
 from .._search.descent import Summit, descend, walk_together
+from .._status import Stopped
 from .base import Job, Method, check_broken
 
 

@@ -11,6 +11,7 @@ from .._io.result import Result, WeightedSamples
 from .._io.stage import Stage
 from .._numerics.arrays import Numbers
 from .._numerics.tally import normalised
+from .._problems.base import Findings
 from .._problems.updated import Updated
 from .._run import kernels
 from .._run.batches import Batched
@@ -48,7 +49,18 @@ class MonteCarlo(Method):
             fields = {"log_evidence": stage.tally.log_mean, "evidence_cov": stage.tally.cov}
             fields |= {"posterior_samples": sampler.posterior(stage)}  # type: ignore[dict-item]
             result = self.conclude(stage, *sampler.estimate(stage), trouble, **fields)
-            result = dataclasses.replace(result, warnings=job.problem.step_warnings(result.beta))
+            result = dataclasses.replace(
+                result,
+                warnings=job.problem.review(
+                    Findings(
+                        result.beta,
+                        result.cov,
+                        job.goal.precision,
+                        np.empty((0, session.dimension)),
+                        np.empty(0),
+                    )
+                ).warnings,
+            )
             return result if stage.tally.found else unexplained(result)
         assert stage.counts is not None
         own, *others = (
@@ -57,7 +69,18 @@ class MonteCarlo(Method):
         )
         others = [_on_its_own(other, job.goal.cov) for other in others]
         result = dataclasses.replace(own, by_threshold=tuple(others))
-        return dataclasses.replace(result, warnings=job.problem.step_warnings(result.beta))
+        return dataclasses.replace(
+            result,
+            warnings=job.problem.review(
+                Findings(
+                    result.beta,
+                    result.cov,
+                    job.goal.precision,
+                    np.empty((0, session.dimension)),
+                    np.empty(0),
+                )
+            ).warnings,
+        )
 
 
 _NONE = "No failure was found; interval() gives the upper bound. Draw more samples, or use Auto."

@@ -8,7 +8,7 @@ from .._checks import fraction, positive_number, whole_number
 from .._numerics.tally import effective_size, weight_cov
 from .._proposals.base import Proposal
 from .._proposals.families import k_means, moments, responsibilities, steadied
-from .._proposals.gaussian import Bell, GaussianProposal
+from .._proposals.gaussian import Component, GaussianProposal
 from .._run.session import Session
 from .._search.tempering import Batch, Temperature, cool, record, relative_cov, run_levels
 from .base import ImportanceSampling
@@ -95,17 +95,17 @@ def _clustered(
     variances = (size * np.diag(moments(u, weights)[1]) + u.var(0)) / (size + 1)
     scales, axes = np.sqrt(np.minimum(variances, 1)), np.eye(u.shape[1])
     return GaussianProposal.of(
-        [Bell(c, axes, scales) for c in members.T @ u / members.sum(0)[:, None]]
+        [Component(c, axes, scales) for c in members.T @ u / members.sum(0)[:, None]]
     )
 
 
 def _refined(mixture: GaussianProposal, u: np.ndarray, weights: np.ndarray) -> Proposal:
     """One step of Kurtz and Song's update. A component with few points stays near its old shape."""
     members, identity = responsibilities(mixture, u, weights), np.eye(u.shape[1])
-    bells = [
-        steadied(u, column, bell.stretch(identity, 2), 2.0 * u.shape[1] + 2)
+    components = [
+        steadied(u, column, component.stretch(identity, 2), 2.0 * u.shape[1] + 2)
         if column.sum() > 1e-12
-        else bell
-        for bell, column in zip(mixture.bells, members.T)
+        else component
+        for component, column in zip(mixture.components, members.T)
     ]
-    return GaussianProposal.of(bells, members.sum(0) + 0.05 / len(bells))
+    return GaussianProposal.of(components, members.sum(0) + 0.05 / len(components))

@@ -9,13 +9,15 @@ import numpy as np
 from .._checks import fraction, whole_number
 from .._io.result import Result
 from .._io.stage import Stage
+from .._problems.base import Findings
 from .._problems.first_passage import FirstPassage
 from .._problems.updated import Updated
 from .._run import kernels
 from .._run.driver import Sampler
 from .._run.importance import NO_FAILURE
-from .._run.session import Session, Stopped
+from .._run.session import Session
 from .._search.survey import second_opinion
+from .._status import Status, Stopped
 from .base import MOST_DIMENSIONS, Job, Method, check_broken
 
 _MOST_NUMBERS = 200_000_000
@@ -57,7 +59,18 @@ class SubsetSimulation(Method):
             trouble = _missed_region(session, log_p, cov)
         stage = dataclasses.replace(stage, evaluations=session.evaluations)
         result = self.conclude(stage, min(log_p, 0), cov, trouble, samples=stage.tally.count)
-        result = dataclasses.replace(result, warnings=job.problem.step_warnings(result.beta))
+        result = dataclasses.replace(
+            result,
+            warnings=job.problem.review(
+                Findings(
+                    result.beta,
+                    result.cov,
+                    job.goal.precision,
+                    np.empty((0, session.dimension)),
+                    np.empty(0),
+                )
+            ).warnings,
+        )
         return check_broken(session, result)
 
 
@@ -110,7 +123,10 @@ class _Runs(Sampler):
             seeds = np.flatnonzero(margin < threshold)
             if not len(seeds) or log_mass < _SMALLEST:
                 if not stage.tally.found and not (margin <= 0).any():
-                    raise Stopped(NO_FAILURE + " Subset simulation also stalls where g is flat.")
+                    raise Stopped(
+                        Status.NO_FAILURE,
+                        NO_FAILURE + " Subset simulation also stalls where g is flat.",
+                    )
                 break
             log_mass += math.log(len(seeds) / self.size)
             order = generator.permutation(seeds)

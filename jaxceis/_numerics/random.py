@@ -1,5 +1,6 @@
 """Random numbers: one key for every sample index, and fast normals with deep tails."""
 
+import enum
 import math
 from typing import Any
 
@@ -22,6 +23,16 @@ def as_key(key: Any) -> PRNGKeyArray:
         if key.shape == () and np.issubdtype(key.dtype, np.integer):
             return jax.random.key(key)
     raise ValueError(f"key must be one JAX key or a non-negative integer; got {key!r}.")
+
+
+class Stream(enum.IntEnum):
+    """What a run draws random numbers for. Stored checkpoints rely on these values."""
+
+    SEARCH = 0
+    FINAL_STAGE = 1
+    DIRECT = 2
+    SUBSETS = 3
+    EVIDENCE = 7
 
 
 class Streams:

@@ -15,6 +15,7 @@ from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 from .._inputs.inputs import Inputs, Values, with_factor
 from .._numerics.arrays import as_node, float_type
 from .._numerics.switches import Switches, switches
+from .._status import CONVERGED, Ending
 
 #: The `part` that stands for the whole problem.
 WHOLE = -1
@@ -32,7 +33,7 @@ class Sample(NamedTuple):
 
     log_value: Any
     fractions: Any  #: the parts of it that belong to each of `times`, then of `shares`
-    blur: Any = 0.0  #: how coarse the time step is here; see `FirstPassage.review`
+    coarseness: Any = 0.0  #: how coarse the time step is here; see `FirstPassage.review`
 
 
 class Tangent(NamedTuple):
@@ -55,6 +56,24 @@ class Traits(NamedTuple):
     parts: int = 1  #: failure modes in series, which `guide` can single out
     shares: int = 0
     numbers: int = 0  #: roughly how many numbers one sample holds in memory
+
+
+class Findings(NamedTuple):
+    """What a finished run tells `Problem.review`. Direct simulation has no points to show."""
+
+    beta: float
+    cov: float  #: that the run reached
+    target_cov: float  #: that it aimed for
+    points: Float[np.ndarray, "count d"]  #: failing values of u
+    weights: Float[np.ndarray, " count"]
+    coarseness: float | None = None  #: the mean of `Sample.coarseness`, if the run drew samples
+
+
+class Review(NamedTuple):
+    warnings: tuple[str, ...] = ()
+    reduction_error: float | None = None
+    evaluations: int = 0
+    ending: Ending = CONVERGED  #: anything else overrules the run's own convergence
 
 
 class Problem(eqx.Module):
@@ -111,7 +130,12 @@ class Problem(eqx.Module):
         """When the probability so far is reported."""
         return np.empty(0)
 
-    def prepared(self) -> Self:
+    @property
+    def response_names(self) -> tuple[str, ...] | None:
+        """What the user calls each of the `traits.shares`."""
+        return None
+
+    def prepared(self, target_cov: float) -> Self:
         """A copy that has done once what every sample would repeat. Not for differentiation."""
         return eqx.tree_at(lambda p: p.inputs, self, with_factor(self.inputs))
 
@@ -120,23 +144,13 @@ class Problem(eqx.Module):
         """Roughly how many numbers one direct simulation holds in memory."""
         return self.traits.numbers
 
-    def step_warnings(self, beta: float) -> tuple[str, ...]:
-        """`review`'s doubts about the time step, for methods that see no failing history."""
-        return ()
-
     def check_levels(self, levels: Any) -> Array:
         """`MonteCarlo`'s further thresholds, in the form that `simulate` takes."""
         raise ValueError(f"A {type(self).__name__} has no thresholds to count. Leave them out.")
 
-    def review(self, points: np.ndarray, weights: np.ndarray, blur: float, cov: float) -> "Review":
-        """Doubts about the model itself, given weighted failing values of u."""
+    def review(self, findings: Findings) -> Review:
+        """Doubts about the model itself, which more samples would not settle."""
         return Review()
-
-
-class Review(NamedTuple):
-    warnings: tuple[str, ...] = ()
-    reduction_error: float | None = None
-    evaluations: int = 0
 
 
 def log_indicator(margin: Array) -> Array:

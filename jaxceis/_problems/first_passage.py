@@ -24,14 +24,25 @@ from .._inputs.inputs import Inputs, Values
 from .._numerics import random, tails
 from .._numerics.arrays import Numbers, as_node
 from .._numerics.linalg import matmul
-from .base import WHOLE, Guide, Problem, Review, Sample, Tangent, Traits, check_inputs, selected
+from .base import (
+    WHOLE,
+    Findings,
+    Guide,
+    Problem,
+    Review,
+    Sample,
+    Tangent,
+    Traits,
+    check_inputs,
+    selected,
+)
 from .description import Given, describe, refine_grid, resolve, value_at
 from .tracing import inspect
 
 _MOST_HISTORY = 20_000_000  # steps x responses x loads
 _TIMES = 100
-#: The share of crossings that fall between steps is about blur^2 / 6: an eighth, at this blur.
-_MOST_BLUR = 0.9
+#: The share of crossings that fall between steps is about coarseness^2 / 6: here an eighth.
+_MOST_COARSENESS = 0.9
 
 
 class Model(NamedTuple):
@@ -212,8 +223,8 @@ class FirstPassage(Problem):
             self.traits.parts
         )
         fractions = jnp.concatenate([so_far, whose])
-        blur = found.blur * _aliasing(model.recurrence, response)
-        return Sample(model.settle(found.log_value, 0), fractions, blur)
+        coarseness = found.coarseness * _aliasing(model.recurrence, response)
+        return Sample(model.settle(found.log_value, 0), fractions, coarseness)
 
     def tangent(self, u: Float[Array, " d"], key: PRNGKeyArray) -> Tangent:
         model = self.model(self.inputs.from_normal(u))
@@ -276,16 +287,16 @@ class FirstPassage(Problem):
             return own
         return jnp.concatenate([own, 1 - (demand * model.upper / levels).max(1)])
 
-    def step_warnings(self, beta: float) -> tuple[str, ...]:
+    def _median_coarseness(self, beta: float) -> float:
         if not math.isfinite(beta):
-            return ()
+            return 0.0
         u = np.zeros(self.inputs.dimension)
         turn = float(_turn(self, u))
         # One peak must be rarer than the whole duration, which holds many.
         peak = math.sqrt(
             max(beta, 0) ** 2 + 2 * math.log1p(min(turn, 1) * self.grid.steps / math.pi)
         )
-        return self.review(np.empty((0, len(u))), u, peak * turn / 2, 0).warnings
+        return peak * turn / 2
 
     def check_levels(self, levels: Any) -> Array:
         levels = positive("thresholds", levels)
@@ -296,12 +307,16 @@ class FirstPassage(Problem):
             )
         return levels.reshape(len(levels), -1)
 
-    def review(self, points: np.ndarray, weights: np.ndarray, blur: float, cov: float) -> Review:
+    def review(self, findings: Findings) -> Review:
+        beta, cov, _, points, weights, coarseness = findings
+        if coarseness is None:
+            coarseness = self._median_coarseness(beta)
         doubts = []
-        if blur > _MOST_BLUR:
+        if coarseness > _MOST_COARSENESS:
             doubts.append(
                 f"dt={self.dt:g} is too coarse for this response: peaks fall between steps, so the "
-                f"probability in continuous time is higher. Try dt={self.dt * 0.3 / blur:.1g}."
+                f"probability in continuous time is higher. "
+                f"Try dt={self.dt * 0.3 / coarseness:.1g}."
             )
         if not len(points) or not self.reduced:
             return Review(tuple(doubts))

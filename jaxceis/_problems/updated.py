@@ -17,6 +17,7 @@ from .._inputs.marginals import broadcast
 from .._numerics.arrays import Numbers
 from .base import (
     WHOLE,
+    Findings,
     Guide,
     Problem,
     Review,
@@ -185,8 +186,8 @@ class Updated(Problem):
         x = self.inputs.from_normal(u)  # term by term, or a sharp one would drown the others
         return self.problem.outline(u), [_data((term,), x) for term in self.log_likelihood]
 
-    def prepared(self) -> Self:
-        return eqx.tree_at(lambda p: p.problem, self, self.problem.prepared())
+    def prepared(self, target_cov: float) -> Self:
+        return eqx.tree_at(lambda p: p.problem, self, self.problem.prepared(target_cov))
 
     def guide(self, u: Float[Array, " d"], part: Int[Array, ""] | int = WHOLE) -> Guide:
         inner, data = self.problem.guide(u, part), self.evidence.guide(u)
@@ -213,8 +214,9 @@ class Updated(Problem):
     def simulate(self, u: Float[Array, " d"], key: PRNGKeyArray, levels: Any) -> Float[Array, " n"]:
         return self.problem.simulate(u, key, levels)
 
-    def step_warnings(self, beta: float) -> tuple[str, ...]:
-        return self.problem.step_warnings(beta)
+    @property
+    def response_names(self) -> tuple[str, ...] | None:
+        return self.problem.response_names
 
-    def review(self, points: np.ndarray, weights: np.ndarray, blur: float, cov: float) -> Review:
-        return self.problem.review(points, weights, blur, cov)
+    def review(self, findings: Findings) -> Review:
+        return self.problem.review(findings)

@@ -4,42 +4,44 @@ import numpy as np
 
 from .._numerics.tally import effective_size
 from .families import Cloud, Weights, moments, responsibilities
-from .gaussian import Bell, GaussianProposal
+from .gaussian import Component, GaussianProposal
 
 FULL_FITS = 6  # dimensions in which a few hundred points support a whole covariance
 _PULL = 4.0  # how many points the shape before the fit counts for
 
 
-def _refitted(bell: Bell, u: Cloud, weights: Weights) -> Bell:
-    """The weighted fit, drawn toward `bell` as far as the points leave it in doubt."""
-    size, d = effective_size(weights), len(bell.mean)
-    shift, scatter = moments(bell.stretch(u - bell.mean, -1), weights)
+def _refitted(component: Component, u: Cloud, weights: Weights) -> Component:
+    """The weighted fit, drawn toward `component` as far as the points leave it in doubt."""
+    size, d = effective_size(weights), len(component.mean)
+    shift, scatter = moments(component.stretch(u - component.mean, -1), weights)
     scatter *= size / (size - 1)
     if d <= FULL_FITS:
         pull = _PULL + 2 * d
-        shift, shape = bell.stretch(shift), (size * scatter + pull * np.eye(d)) / (size + pull)
+        shift, shape = component.stretch(shift), (size * scatter + pull * np.eye(d)) / (size + pull)
     else:
-        shift = _denoised_shift(bell, shift, scatter, size)
-        radial = bell.stretch(bell.mean + shift)
+        shift = _denoised_shift(component, shift, scatter, size)
+        radial = component.stretch(component.mean + shift)
         shape = _denoised_shape(scatter, radial, size, weights.max() / weights.sum())
-    covariance = bell.stretch(bell.stretch(shape).T)
-    return Bell.of(bell.mean + shift, covariance, 0.05 * (d > FULL_FITS))
+    covariance = component.stretch(component.stretch(shape).T)
+    return Component.of(component.mean + shift, covariance, 0.05 * (d > FULL_FITS))
 
 
 def unit(vector: np.ndarray) -> np.ndarray:
     return vector / max(np.linalg.norm(vector), 1e-300)
 
 
-def _denoised_shift(bell: Bell, white: np.ndarray, scatter: np.ndarray, size: float) -> np.ndarray:
+def _denoised_shift(
+    component: Component, white: np.ndarray, scatter: np.ndarray, size: float
+) -> np.ndarray:
     """Noise in d means from n points multiplies the weights' variance by exp(d / n).
 
     So only the radial part of a shift and the coordinates that stand out are taken whole. The
     rest is shrunk as James and Stein do.
     """
-    noise, radial = np.diag(scatter) / size, unit(bell.stretch(bell.mean))
+    noise, radial = np.diag(scatter) / size, unit(component.stretch(component.mean))
     rest = white - radial * (radial @ white)
     rest = np.where(rest**2 > (2 * np.log(len(rest)) + 2) * noise, 0, rest)
-    return bell.stretch(white - rest * min(1.0, noise.sum() / max(rest @ rest, 1e-300)))
+    return component.stretch(white - rest * min(1.0, noise.sum() / max(rest @ rest, 1e-300)))
 
 
 def _denoised_shape(
@@ -50,7 +52,7 @@ def _denoised_shape(
     along = radial @ scatter @ radial
     across = (size * (np.trace(scatter) - along) + _PULL) / (size * (d - 1) + _PULL)
     along = (size * along + _PULL) / (size + _PULL)
-    simple = Bell(0 * radial, radial[:, None], np.sqrt([along]), np.sqrt(across))
+    simple = Component(0 * radial, radial[:, None], np.sqrt([along]), np.sqrt(across))
     values, axes = np.linalg.eigh(simple.stretch(simple.stretch(scatter, -1).T, -1))
     band = 1.2 * np.sqrt(d / size)  # Marchenko and Pastur's; one heavy point makes a spike too
     real = (values > (1 + band) ** 2 + heaviest * d) | ((values < (1 - band) ** 2) & (band < 0.8))
@@ -60,7 +62,7 @@ def _denoised_shape(
 
 
 def refit(
-    mixture: GaussianProposal, anchors: list[Bell], u: Cloud, weights: Weights
+    mixture: GaussianProposal, anchors: list[Component], u: Cloud, weights: Weights
 ) -> GaussianProposal:
     """A few steps of weighted expectation-maximisation that lose no component.
 
@@ -68,46 +70,50 @@ def refit(
     that noise does not pile up from fit to fit.
     """
     keep = weights > 1e-5 * weights.max()
-    u, weights, bells = u[keep], weights[keep] / weights.sum(), mixture.bells
-    bases = anchors + bells[len(anchors) :] if u.shape[1] > FULL_FITS else bells
-    for _ in range(1 if len(bells) == 1 else 4 if u.shape[1] <= 30 else 2):
+    u, weights, components = u[keep], weights[keep] / weights.sum(), mixture.components
+    bases = anchors + components[len(anchors) :] if u.shape[1] > FULL_FITS else components
+    for _ in range(1 if len(components) == 1 else 4 if u.shape[1] <= 30 else 2):
         members = responsibilities(mixture, u, weights)
         near = members > 1e-4 * members.max(0)
         fitted = [
-            _refitted(base, u[n], w[n]) if effective_size(w[n]) >= 3 else bell
-            for base, bell, w, n in zip(bases, bells, members.T, near.T)
+            _refitted(base, u[n], w[n]) if effective_size(w[n]) >= 3 else component
+            for base, component, w, n in zip(bases, components, members.T, near.T)
         ]
-        mixture = GaussianProposal.of(fitted, members.sum(0) + 0.01 / len(bells))
+        mixture = GaussianProposal.of(fitted, members.sum(0) + 0.01 / len(components))
     return mixture
 
 
 def with_component(mixture: GaussianProposal, u: np.ndarray) -> GaussianProposal:
     """One more component at u, shaped like the nearest."""
-    bell = mixture.bells[int(mixture.log_components(u).argmax())]._replace(mean=u)
+    component = mixture.components[int(mixture.log_components(u).argmax())]._replace(mean=u)
     weights = np.append(mixture.weights, 1 / (1 + len(mixture.weights)))
-    return GaussianProposal.of([*mixture.bells, bell], weights)
+    return GaussianProposal.of([*mixture.components, component], weights)
 
 
-def broadened(bell: Bell) -> Bell:
-    factor = 1 + min(0.6, 1.2 / np.sqrt(len(bell.mean)))
+def broadened(component: Component) -> Component:
+    factor = 1 + min(0.6, 1.2 / np.sqrt(len(component.mean)))
 
     def widen(scale: np.ndarray | float) -> np.ndarray:
         return np.maximum(factor * scale, np.minimum(2.5 * scale, 1.0))
 
-    return bell._replace(scales=widen(bell.scales), rest=float(widen(bell.rest)))
+    return component._replace(scales=widen(component.scales), rest=float(widen(component.rest)))
 
 
 def merged(mixture: GaussianProposal) -> GaussianProposal:
     """One Gaussian with the mixture's moments, which spans the bends of a curved ridge."""
     mean, between = moments(mixture.means, mixture.weights)
-    shapes = [bell.stretch(np.eye(len(mean)), 2) for bell in mixture.bells]
-    return GaussianProposal.of([Bell.of(mean, between + np.tensordot(mixture.weights, shapes, 1))])
+    shapes = [component.stretch(np.eye(len(mean)), 2) for component in mixture.components]
+    return GaussianProposal.of(
+        [Component.of(mean, between + np.tensordot(mixture.weights, shapes, 1))]
+    )
 
 
 def undefended(mixture: GaussianProposal) -> GaussianProposal:
     if not mixture.defensive:
         return mixture
-    return GaussianProposal.of(mixture.bells[: mixture.aimed], mixture.weights[: mixture.aimed])
+    return GaussianProposal.of(
+        mixture.components[: mixture.aimed], mixture.weights[: mixture.aimed]
+    )
 
 
 def with_guards(
@@ -119,7 +125,7 @@ def with_guards(
         return mixture
     shares = source.weights[guards]
     return GaussianProposal.of(
-        mixture.bells + [source.bells[k] for k in guards],
+        mixture.components + [source.components[k] for k in guards],
         np.append((1 - shares.sum()) * mixture.weights, shares),
         mixture.defensive + len(guards),
     )
@@ -138,12 +144,16 @@ def defended(
     groups = [(0.5, mixture), (0.2, undefended(peaks))]
     if mixture.dimension <= 12:
         groups = [(0.3, mixture), (0.15, undefended(peaks)), (0.25, merged(mixture))]
-    bells, weights = mixture.bells, [(1 - share) * mixture.weights]
+    components, weights = mixture.components, [(1 - share) * mixture.weights]
     for part, group in groups:
-        bells += map(broadened, group.bells)
+        components += map(broadened, group.components)
         weights.append(share * part * np.sqrt(group.weights) / np.sqrt(group.weights).sum())
     reach = mixture.weights @ (mixture.means**2).sum(1)
-    bells.append(Bell.round(0 * mixture.means[0], np.sqrt(1 + (2 + reach) / mixture.dimension)))
+    components.append(
+        Component.round(0 * mixture.means[0], np.sqrt(1 + (2 + reach) / mixture.dimension))
+    )
     weights.append([0.3 * share])
-    guarded = GaussianProposal.of(bells, np.concatenate(weights), len(bells) - mixture.aimed)
+    guarded = GaussianProposal.of(
+        components, np.concatenate(weights), len(components) - mixture.aimed
+    )
     return with_guards(guarded, peaks)

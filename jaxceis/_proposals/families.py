@@ -11,7 +11,7 @@ from scipy import special
 from .._checks import whole_number
 from .._numerics.tally import effective_size
 from .base import Proposal
-from .gaussian import Bell, GaussianProposal
+from .gaussian import Component, GaussianProposal
 from .polar import PolarProposal
 
 Cloud = Float[np.ndarray, "count d"]
@@ -24,10 +24,10 @@ def moments(u: Cloud, weights: Weights) -> tuple[np.ndarray, np.ndarray]:
     return mean, (u - mean).T * weights @ (u - mean)
 
 
-def steadied(u: Cloud, weights: Weights, fallback: np.ndarray, pull: float) -> Bell:
+def steadied(u: Cloud, weights: Weights, fallback: np.ndarray, pull: float) -> Component:
     """The weighted Gaussian fit. `pull` points' worth of `fallback` keep it from collapsing."""
     (mean, covariance), size = moments(u, weights), effective_size(weights)
-    return Bell.of(mean, (size * covariance + pull * fallback) / (size + pull))
+    return Component.of(mean, (size * covariance + pull * fallback) / (size + pull))
 
 
 def k_means(
@@ -94,8 +94,8 @@ class GaussianMixture(_Mixture):
     def _maximise(self, u: Cloud, members: np.ndarray) -> Proposal:
         sampled, pull = moments(u, np.ones(len(u)))[1], 1 + u.shape[1] / 2
         sampled = sampled + 1e-3 * max(np.trace(sampled), 1e-9) / u.shape[1] * np.eye(u.shape[1])
-        bells = [steadied(u, column, sampled, pull) for column in members.T]
-        return GaussianProposal.of(bells, members.sum(0))
+        components = [steadied(u, column, sampled, pull) for column in members.T]
+        return GaussianProposal.of(components, members.sum(0))
 
 
 class Gaussian(GaussianMixture):
@@ -109,7 +109,7 @@ class ShiftedNormal(Family):
     """The standard normal density with only its mean fitted."""
 
     def fit(self, u: Cloud, weights: Weights, generator: np.random.Generator) -> Proposal:
-        return GaussianProposal.of([Bell.round(weights @ u / weights.sum())])
+        return GaussianProposal.of([Component.round(weights @ u / weights.sum())])
 
 
 class VonMisesFisherNakagami(_Mixture):

@@ -12,7 +12,7 @@ from .._numerics.arrays import namespace
 from .base import Points, Proposal
 
 
-class Bell(NamedTuple):
+class Component(NamedTuple):
     """One Gaussian, with standard deviations `scales` along `axes` and `rest` elsewhere."""
 
     mean: Float[np.ndarray, " d"]
@@ -21,17 +21,17 @@ class Bell(NamedTuple):
     rest: float = 1.0
 
     @staticmethod
-    def round(mean: np.ndarray, scale: float = 1.0) -> "Bell":
-        return Bell(mean, np.zeros((len(mean), 0)), np.zeros(0), scale)
+    def round(mean: np.ndarray, scale: float = 1.0) -> "Component":
+        return Component(mean, np.zeros((len(mean), 0)), np.zeros(0), scale)
 
     @staticmethod
-    def of(mean: np.ndarray, covariance: np.ndarray, tolerance: float = 0.0) -> "Bell":
+    def of(mean: np.ndarray, covariance: np.ndarray, tolerance: float = 0.0) -> "Component":
         """Directions whose scale is within `tolerance` of the median one need no axis."""
         variances, axes = np.linalg.eigh(covariance)
         scales = np.sqrt(np.maximum(variances, max(1e-12 * variances[-1], 1e-16)))
         rest = float(np.median(scales))
         own = np.abs(np.log(scales / rest)) >= tolerance
-        return Bell(mean, axes[:, own], scales[own], 1.0 if own.all() else rest)
+        return Component(mean, axes[:, own], scales[own], 1.0 if own.all() else rest)
 
     def stretch(self, z: np.ndarray, power: float = 1.0) -> np.ndarray:
         """z times the covariance to half that power."""
@@ -50,24 +50,34 @@ class GaussianProposal(Proposal):
     defensive: int = eqx.field(static=True, default=0)
 
     @staticmethod
-    def of(bells: Sequence[Bell], weights: Any = None, defensive: int = 0) -> "GaussianProposal":
-        weights = np.ones(len(bells)) if weights is None else np.maximum(weights, 1e-12)
-        rank, rest = max(len(bell.scales) for bell in bells), np.array([b.rest for b in bells])
-        axes = np.zeros((len(bells), len(bells[0].mean), rank))
+    def of(
+        components: Sequence[Component], weights: Any = None, defensive: int = 0
+    ) -> "GaussianProposal":
+        weights = np.ones(len(components)) if weights is None else np.maximum(weights, 1e-12)
+        rank, rest = (
+            max(len(component.scales) for component in components),
+            np.array([b.rest for b in components]),
+        )
+        axes = np.zeros((len(components), len(components[0].mean), rank))
         scales = np.repeat(rest[:, None], rank, axis=1)
-        for k, bell in enumerate(bells):
-            axes[k, :, : len(bell.scales)], scales[k, : len(bell.scales)] = bell.axes, bell.scales
-        means = np.array([bell.mean for bell in bells])
+        for k, component in enumerate(components):
+            axes[k, :, : len(component.scales)], scales[k, : len(component.scales)] = (
+                component.axes,
+                component.scales,
+            )
+        means = np.array([component.mean for component in components])
         return GaussianProposal(weights / weights.sum(), means, axes, scales, rest, defensive)
 
     @staticmethod
     def standard(dimension: int, scale: float = 1.0) -> "GaussianProposal":
-        return GaussianProposal.of([Bell.round(np.zeros(dimension), scale)])
+        return GaussianProposal.of([Component.round(np.zeros(dimension), scale)])
 
     @property
-    def bells(self) -> list[Bell]:
+    def components(self) -> list[Component]:
         parts = zip(self.means, self.axes, self.scales, self.rest, self.axes.any(1))
-        return [Bell(mean, axes[:, own], s[own], float(rest)) for mean, axes, s, rest, own in parts]
+        return [
+            Component(mean, axes[:, own], s[own], float(rest)) for mean, axes, s, rest, own in parts
+        ]
 
     @property
     def centres(self) -> Float[Any, "components d"]:
@@ -85,7 +95,7 @@ class GaussianProposal(Proposal):
             along = along - (self.means[:, :, None] * self.axes).sum(1)
             distance = (u * u).sum(-1)[..., None] - 2 * u @ self.means.T + (self.means**2).sum(1)
             square = distance / self.rest**2 + (along**2 * (self.scales**-2 - rest**-2)).sum(-1)
-        else:  # with no difference of large squares, which float32 would lose under a narrow bell
+        else:  # with no difference of large squares, which float32 would lose if it is narrow
             gap = u[..., None, :] - self.means
             along = xp.einsum("...kd,kdr->...kr", gap, self.axes, precision="highest")
             gap = gap - xp.einsum("...kr,kdr->...kd", along, self.axes, precision="highest")

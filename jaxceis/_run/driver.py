@@ -8,7 +8,8 @@ from collections.abc import Callable
 import numpy as np
 
 from .._io.stage import Stage
-from .session import Session, Stopped
+from .._status import Stopped
+from .session import Session
 
 
 class Sampler(abc.ABC):

@@ -67,12 +67,14 @@ class ImportanceSampler(Sampler):
             self.session, stage.proposal, stage.attempt, stage.count, count
         )
         self.session.spend(count)
-        (log_value, fractions, blur), x = self.kernel(u, words)
+        (log_value, fractions, coarseness), x = self.kernel(u, words)
         log_ratio, broken = stage.proposal.log_ratio(u), np.isnan(log_value)
         log_share = np.log(count / (stage.count + count))
         self.session.note_final(u, broken, log_ratio + log_share, ~defensive)
         log_weights = np.where(broken, -np.inf, log_value + log_ratio)
-        columns = np.column_stack([np.ones(count), np.minimum(np.nan_to_num(blur), 10), fractions])
+        columns = np.column_stack(
+            [np.ones(count), np.minimum(np.nan_to_num(coarseness), 10), fractions]
+        )
         tally = stage.tally.add(log_weights, columns, defensive)
         return dataclasses.replace(stage, tally=tally, kept=keep(stage.kept, u, x, log_weights))
 
@@ -111,7 +113,7 @@ def kept_samples(stage: Stage) -> WeightedSamples | None:
 
 
 def by_products(session: Session, stage: Stage) -> tuple[dict[str, Any], float]:
-    """The result's fields that come from the same samples, and their mean blur.
+    """The result's fields that come from the same samples, and their mean coarseness.
 
     The curve over time is relative to the probability: the caller scales it.
     """

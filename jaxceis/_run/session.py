@@ -15,6 +15,7 @@ from .._io.stage import Broken
 from .._numerics.random import Streams
 from .._problems.base import WHOLE, Guide, Problem
 from .._proposals.base import Proposal
+from .._status import Status, Stopped
 from . import kernels
 from .batches import Batched, Kernel, batch_size
 
@@ -25,10 +26,6 @@ _MIXED = (
     "The BlackBox gave two different values for one sample, so the result may mean nothing. Check "
     "that it never mixes samples, as np.mean(x[name]) does without axis=1."
 )
-
-
-class Stopped(Exception):
-    """A search cannot go on. The text says why, and what to change."""
 
 
 @dataclasses.dataclass(frozen=True)
@@ -79,8 +76,9 @@ class Session:
     def spend(self, count: int) -> None:
         if self.evaluations + count > self.limit:
             raise Stopped(
+                Status.BUDGET,
                 f"The budget of {self.goal.budget:,} evaluations ran out during the search. "
-                "Raise max_evaluations."
+                "Raise max_evaluations.",
             )
         self.evaluations += count
         self.report(count)

@@ -8,7 +8,7 @@ import numpy as np
 from scipy import optimize, special
 
 from .._proposals.adaptation import FULL_FITS, unit
-from .._proposals.gaussian import Bell, GaussianProposal
+from .._proposals.gaussian import Component, GaussianProposal
 from .._run.session import Session
 from .descent import Probe, Walk, walk_together
 from .design_points import Peak, Peaks
@@ -32,7 +32,7 @@ def skirted(peaks: Peaks, mixture: GaussianProposal) -> GaussianProposal:
     missing = np.array([mass for _, mass in found])
     share = min(missing.sum() / (1 + missing.sum()), _MOST_SHARE / (1 + mixture.defensive))
     return GaussianProposal.of(
-        mixture.bells + [bell for bell, _ in found],
+        mixture.components + [component for component, _ in found],
         np.append((1 - share) * mixture.weights, share * missing / missing.sum()),
         mixture.defensive + len(found),
     )
@@ -47,7 +47,7 @@ def _skirt(session: Session, peak: Peak) -> Walk:
     if session.traits.has_margin:
         frame, pull = peak.uncut, peak.uncut.stretch(here.gradient)
     else:  # a probability that rises like a step has a surface too
-        frame, pull = Bell.round(here.u), here.u
+        frame, pull = Component.round(here.u), here.u
         if not session.traits.bounded or np.linalg.norm(peak.uncut.stretch(unit(pull))) > 0.5:
             return None
 
@@ -87,4 +87,4 @@ def _skirt(session: Session, peak: Peak) -> Walk:
     covariance += axes * 1.3 * (variances[: len(axes.T)] - 1) @ axes.T
     mean = here.u + (tilt - beta) * frame.stretch(out)
     gain = np.expm1(min((tilt - beta) ** 2 / 2 + np.log(variances).sum() / 2, 10))
-    return Bell.of(mean, frame.stretch(frame.stretch(covariance).T), 0.02), gain
+    return Component.of(mean, frame.stretch(frame.stretch(covariance).T), 0.02), gain

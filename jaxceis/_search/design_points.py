@@ -6,7 +6,7 @@ import numpy as np
 from scipy import special
 
 from .._problems.base import WHOLE
-from .._proposals.gaussian import Bell, GaussianProposal
+from .._proposals.gaussian import Component, GaussianProposal
 from .._run.session import Session
 from .descent import Probe, Summit, Walk, descend, walk_together
 from .tempering import Batch
@@ -19,9 +19,9 @@ _LOWEST_SHOULDER = 7.0  # in log-density, below the highest peak
 class Peak(NamedTuple):
     probe: Probe
     part: int
-    bell: Bell
+    component: Component
     log_mass: float
-    uncut: Bell  # Laplace's Gaussian, before a margin or a step reshapes it
+    uncut: Component  # Laplace's Gaussian, before a margin or a step reshapes it
 
 
 def _shape(session: Session, summit: Summit, part: int, probes: int) -> Walk:
@@ -32,7 +32,7 @@ def _shape(session: Session, summit: Summit, part: int, probes: int) -> Walk:
         hessian += yield from _curvature(session, summit, probes)
     values, axes = np.linalg.eigh(hessian)
     covariance = axes / np.maximum(values, 0.3) @ axes.T
-    uncut = Bell.of(here.u, covariance, 0.02)
+    uncut = Component.of(here.u, covariance, 0.02)
     mean, log_mass = here.u, -here.cost - 0.5 * np.log(np.maximum(values, 0.3)).sum()
     pushed = covariance @ here.d_margin
     if (spread := np.sqrt(max(here.d_margin @ pushed, 0))) > 0:
@@ -54,7 +54,7 @@ def _shape(session: Session, summit: Summit, part: int, probes: int) -> Walk:
                 mean = mean + 0.6 * (tail - width) * outward
                 covariance = covariance + (tail**2 - width**2) * np.outer(outward, outward)
                 log_mass += np.log(tail / width)
-    return Peak(here, part, Bell.of(mean, covariance, 0.02), log_mass, uncut)
+    return Peak(here, part, Component.of(mean, covariance, 0.02), log_mass, uncut)
 
 
 def _curvature(session: Session, summit: Summit, probes: int) -> Walk:
@@ -108,7 +108,7 @@ class Peaks:
             if here.fails(0.1):
                 self.trail.append((here, part))
             gaps = [
-                max(np.linalg.norm(gap), np.linalg.norm(p.bell.stretch(gap, -1)) / 4)
+                max(np.linalg.norm(gap), np.linalg.norm(p.component.stretch(gap, -1)) / 4)
                 for p in self.found
                 if part in (WHOLE, p.part)
                 for gap in [here.u - p.probe.u]
@@ -176,7 +176,7 @@ class Peaks:
         peaks = sorted(self.found, key=lambda peak: -peak.log_mass)
         peaks = [peak for peak in peaks if peak.log_mass > peaks[0].log_mass - _NEGLIGIBLE]
         return GaussianProposal.of(
-            [p.bell for p in peaks], special.softmax([p.log_mass for p in peaks])
+            [p.component for p in peaks], special.softmax([p.log_mass for p in peaks])
         )
 
 

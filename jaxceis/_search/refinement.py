@@ -25,7 +25,7 @@ class Refinement:
         self.session, self.pool, self.peaks, self.effort = session, pool, peaks, effort
         traits, d = session.traits, session.dimension
         self.mixture = undefended(peaks or GaussianProposal.standard(d))
-        self.anchors, self.begun = self.mixture.bells, session.evaluations
+        self.anchors, self.begun = self.mixture.components, session.evaluations
         self.share = 0.1 if traits.bounded and not traits.has_margin else 0.2
         self.posterior = d <= FEW and not traits.bounded  # one whose arms can be followed
         self.tails = 0.75 if self.posterior else 0.1 * (d <= FEW)
@@ -128,7 +128,7 @@ class Refinement:
         sharp = refit(broad, self.anchors, pool.batch.u, pool.weights(pool.batch.log_target))
         blends = [
             GaussianProposal.of(
-                sharp.bells + broad.bells,
+                sharp.components + broad.components,
                 np.append((1 - share) * sharp.weights, share * broad.weights),
             )
             for share in (0.3, 0.5, 0.75)
@@ -150,12 +150,12 @@ def _patched(proposal: GaussianProposal, pool: Pool) -> GaussianProposal:
         if mass[thin := waste > 25 * mass].sum() < 0.002:
             break
         u = pool.batch.u[point := np.where(thin, waste, 0).argmax()]
-        bell = proposal.bells[int(proposal.log_components(u)[: proposal.aimed].argmax())]
-        patch = GaussianProposal.of([broadened(bell._replace(mean=u))])
+        component = proposal.components[int(proposal.log_components(u)[: proposal.aimed].argmax())]
+        patch = GaussianProposal.of([broadened(component._replace(mean=u))])
         # The share that brings this point's weight down to three times the mean.
         share = waste[point] / (3 * mass[point]) * np.exp(proposal.log_prob(u) - patch.log_prob(u))
         weights = np.append(proposal.weights, np.clip(share, 0.002, 0.03))
         proposal = GaussianProposal.of(
-            proposal.bells + patch.bells, weights, proposal.defensive + 1
+            proposal.components + patch.components, weights, proposal.defensive + 1
         )
     return proposal

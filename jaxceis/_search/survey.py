@@ -6,8 +6,9 @@ from scipy import special
 from .._numerics.tally import Tally
 from .._proposals.adaptation import defended, merged
 from .._proposals.base import Blend, Proposal
-from .._proposals.gaussian import Bell, GaussianProposal
-from .._run.session import Session, Stopped
+from .._proposals.gaussian import Component, GaussianProposal
+from .._run.session import Session
+from .._status import Status, Stopped
 from .curvature import skirted
 from .design_points import Peaks, local_bests
 from .pool import Pool
@@ -52,8 +53,9 @@ def _census(peaks: Peaks, pool: Pool) -> GaussianProposal | None:
         if len(peaks.found) > _MOST_PEAKS + parts:
             session.record(mixture)
             raise Stopped(
+                Status.MISSED_REGION,
                 f"There are over {_MOST_PEAKS} separate failure regions, and no search can vouch "
-                "for finding them all. Name them with jaxceis.series, or use SubsetSimulation."
+                "for finding them all. Name them with jaxceis.series, or use SubsetSimulation.",
             )
         # At this width, a region like those known gets five points, few of them in another too.
         reach = np.median(np.linalg.norm(mixture.means[:count], axis=1))
@@ -101,17 +103,17 @@ def _across(mixture: GaussianProposal, count: int, parts: int) -> GaussianPropos
     centre, pairs = _neighbours(mixture, count)
     if count < parts + 32 or np.median(np.linalg.norm(pairs[0] - pairs[1], axis=1)) < 4:
         # It is defensive, since a fit to points that seldom land in the gaps would starve it.
-        across, share, kept, defensive = merged(mixture).bells[0], 0.5, 40 + parts, 1
+        across, share, kept, defensive = merged(mixture).components[0], 0.5, 40 + parts, 1
     else:  # peaks so far apart cover next to nothing, and show only which variables it spans
         spread = mixture.means[:count].var(0)
         spans = spread > 0.05 * spread.mean()
         variance = np.sqrt(max(spread[spans].mean(), 1) * (1 + spread[spans].mean()))
         mean = np.where(centre**2 > 9 * spread / count, centre, 0)
-        across = Bell.of(mean, np.diag(np.where(spans, variance, 1)), 0.02)
+        across = Component.of(mean, np.diag(np.where(spans, variance, 1)), 0.02)
         share, kept, defensive = 0.8, 2 + parts, 0
     weights = (1 - share) * mixture.weights[:kept] / mixture.weights[:kept].sum()
     return GaussianProposal.of(
-        [*mixture.bells[:kept], across], np.append(weights, share), defensive
+        [*mixture.components[:kept], across], np.append(weights, share), defensive
     )
 
 

@@ -9,8 +9,8 @@ from scipy import special
 
 from .._numerics.tally import effective_size, normalised, weight_cov
 from .._proposals.base import Proposal
-from .._run.importance import NO_FAILURE
-from .._run.session import Points, Session, Stopped
+from .._run.session import Points, Session
+from .._status import Status, Stopped
 
 MOST_LEVELS = 60
 
@@ -70,11 +70,7 @@ def run_levels(session: Session, proposal: Proposal, size: int, step: Step) -> P
 
 
 def stalled(found: bool) -> Stopped:
-    advice = (
-        "The search stalled before its proposal fitted the failure region. Check the units, and "
-        "try SubsetSimulation; or, under a published method, Auto or more samples_per_level."
-    )
-    return Stopped(advice if found else NO_FAILURE)
+    return Stopped(Status.STALLED if found else Status.NO_FAILURE)
 
 
 def relative_cov(batch: Batch, old: Temperature, new: Temperature) -> float:

@@ -6,7 +6,7 @@ from scipy import stats
 import jaxceis as jc
 from jaxceis._numerics.tally import Tally
 from jaxceis._proposals.adaptation import defended
-from jaxceis._proposals.gaussian import Bell, GaussianProposal
+from jaxceis._proposals.gaussian import Component, GaussianProposal
 
 FAMILIES = [
     jc.Gaussian(),
@@ -41,7 +41,7 @@ def test_densities_integrate_to_one_and_match_their_samplers(family, dimension):
 @pytest.mark.parametrize("polar", [False, True])
 def test_in_many_dimensions_jax_draws_match_the_density(polar):
     proposal = GaussianProposal.of(
-        [Bell(np.full(60, 0.1), np.eye(60, 2), np.array([0.8, 1.5]), 1.05)]
+        [Component(np.full(60, 0.1), np.eye(60, 2), np.array([0.8, 1.5]), 1.05)]
     )
     if polar:
         rng = np.random.default_rng(0)
