@@ -1,4 +1,4 @@
-"""The default method: explore widely, climb to every peak, and refine where the fit is poor."""
+"""The default method: explore widely, descend to every design point, and refine a poor fit."""
 
 from typing import ClassVar
 
@@ -9,10 +9,12 @@ from .._proposals.adaptation import undefended, with_component, with_guards
 from .._proposals.base import Proposal
 from .._proposals.gaussian import GaussianProposal
 from .._run.session import Session
-from .._search.design_points import Peaks
+from .._search import settings
+from .._search.design_points import DesignPoints
+from .._search.exploration import exploration_for, explore, has_smooth_guide
 from .._search.pool import Pool
-from .._search.refinement import FEW, Refinement
-from .._search.survey import explore, is_plain, survey
+from .._search.refinement import Refinement
+from .._search.survey import survey
 from .._search.tempering import Batch
 from .base import ImportanceSampling
 
@@ -20,46 +22,60 @@ from .base import ImportanceSampling
 class Auto(ImportanceSampling):
     """The best that the library knows for the problem, with nothing to tune.
 
-    It samples the guide far and wide, descends to the peaks from many starts, and puts a Gaussian
-    on each, with a defensive share of wider ones. Cross entropy refines a poor fit. If the final
-    samples show that a region was missed, it searches again from there.
+    It samples the guide far and wide, descends to the design points from many starts, and puts a
+    Gaussian on each, with a defensive share of wider ones. Cross entropy refines a poor fit. If the
+    final samples show that a region was missed, it searches again from there.
     """
 
     published: ClassVar[bool] = False
     refits: ClassVar[int] = 2
 
     def search(self, session: Session, start: Proposal | None) -> Proposal:
-        traits, d, effort = session.traits, session.dimension, _effort(session)
-        plain, pool, prior = is_plain(session), Pool(d), GaussianProposal.standard(d)
-        near = explore(session, pool, 1.0, 16 if plain else 96 if traits.bounded else 32)
+        exploration = exploration_for(session.traits, session.dimension)
+        pool = Pool(session.dimension)
+        near = explore(session, pool, 1.0, exploration.prior_points)
         # A probability's variance is at most P (1 - P), and the prior can miss no region.
-        if traits.bounded and np.exp(near.log_target).mean() >= (0.5 if plain else 0.25):
+        if session.traits.bounded and np.exp(near.log_target).mean() >= exploration.common:
+            prior = GaussianProposal.standard(session.dimension)
             session.record(prior)
             return prior
+        effort = _effort(session)
         found = survey(session, pool, effort, start)
-        return Refinement(session, pool, found, effort).run(promising=plain and found is not None)
+        promising = has_smooth_guide(session.traits) and found is not None
+        return Refinement(session, pool, found, effort).run(promising)
 
     def repair(self, session: Session, failed: Stage) -> Proposal:
-        """Cover the samples that weighed the most, and the peaks that they lead to; then refine."""
-        start, kept = failed.proposal, failed.kept
-        assert isinstance(start, GaussianProposal) and kept is not None
-        peaks, pool, hints = Peaks(session, 32), Pool(session.dimension), kept["largest"]["u"][:3]
-        peaks.climb(hints)
+        """Cover the samples that weighed the most, and the design points that they lead to."""
+        start = failed.proposal
+        assert isinstance(start, GaussianProposal) and failed.kept is not None
+        heaviest = failed.kept["largest"]["u"][: settings.REPAIR_STARTS]
+        points = DesignPoints(session, settings.CURVATURE_PROBES[-1])
+        points.descend_from(heaviest)
         mixture = undefended(start)
-        # In many dimensions a sample is mostly noise, and no place for a component.
-        for u in hints[: 3 * (session.dimension <= FEW)]:
-            mixture = with_component(mixture, u)
-        if (found := peaks.mixture()) is not None:
-            weights = np.append(mixture.weights, found.weights / 4)
+        if session.dimension <= settings.FEW_DIMENSIONS:
+            for u in heaviest:
+                mixture = with_component(mixture, u)
+        found = points.mixture()
+        if found is not None:
+            weights = np.append(mixture.weights, settings.REPAIR_WEIGHT * found.weights)
             mixture = GaussianProposal.of(mixture.components + found.components, weights)
-        # The samples that exposed the fault go into the new fit.
-        u, log_ratio = kept["first"]["u"], start.log_ratio(kept["first"]["u"])
-        log_values = kept["first"]["log_weights"] - log_ratio
-        pool.add(start, Batch(u, log_ratio, np.full(len(u), -1.0), log_values), failed.count)
-        mixture = with_guards(mixture, start, least=0.25)  # only a ridge's has such a share
-        return Refinement(session, pool, mixture, 1.5 * _effort(session)).run()
+        mixture = with_guards(mixture, start, least=settings.RIDGE_GUARD_SHARE)
+        effort = settings.REPAIR_EFFORT * _effort(session)
+        return Refinement(session, _pool_of(failed), mixture, effort).run()
+
+
+def _pool_of(stage: Stage) -> Pool:
+    """The samples of a final stage, for a new fit."""
+    assert stage.proposal is not None and stage.kept is not None
+    u = stage.kept["first"]["u"]
+    log_ratio = stage.proposal.log_ratio(u)
+    log_values = stage.kept["first"]["log_weights"] - log_ratio
+    pool = Pool(stage.proposal.dimension)
+    pool.add(stage.proposal, Batch(u, log_ratio, np.full(len(u), -1.0), log_values), stage.count)
+    return pool
 
 
 def _effort(session: Session) -> float:
     """A tight target leaves more to spend on the search, and needs smaller regions found."""
-    return float(np.clip(0.05 / session.goal.precision, 1, 9) ** 0.5)
+    tightening = settings.USUAL_COV / session.goal.precision
+    return float(np.clip(tightening**0.5, 1, settings.MOST_EFFORT))

@@ -1,64 +1,59 @@
 """Refitting a Gaussian mixture to few points in many dimensions, and defending it."""
 
+from typing import NamedTuple
+
 import numpy as np
 
 from .._numerics.tally import effective_size
 from .families import Cloud, Weights, moments, responsibilities
 from .gaussian import Component, GaussianProposal
 
-FULL_FITS = 6  # dimensions in which a few hundred points support a whole covariance
-_PULL = 4.0  # how many points the shape before the fit counts for
+#: Dimensions in which a few hundred points support a whole covariance.
+FULL_FIT_DIMENSIONS = 6
+#: Dimensions in which a single point is a good place for a component; beyond, it is mostly noise.
+FEW_DIMENSIONS = 12
+#: How many points the shape before a fit counts for, so that it cannot collapse.
+_PRIOR_POINTS = 4.0
+#: With fewer effective points than this, a component is left as it is.
+_LEAST_POINTS = 3
+#: Weights below these shares of the largest cannot move a fit: of all, and of one component's.
+_NEGLIGIBLE_WEIGHT = 1e-5
+_NEGLIGIBLE_MEMBER = 1e-4
+#: The weight that is spread over all components, so that none dies out.
+_WEIGHT_FLOOR = 0.01
+#: Steps of expectation-maximisation up to `_CHEAP_DIMENSIONS`, and beyond, where they chase noise.
+_EM_STEPS = (4, 2)
+_CHEAP_DIMENSIONS = 30
+#: In many dimensions, scales within this share of the common one need no axis of their own.
+_AXIS_TOLERANCE = 0.05
+#: Widens Marchenko and Pastur's band of noise eigenvalues, for uneven weights.
+_NOISE_BAND = 1.2
+#: A band wider than this reaches so near zero that no small eigenvalue can be told from noise.
+_WIDEST_BAND = 0.8
+#: A defensive copy is wider by this over the root of the dimension, which keeps its overlap,
+_BROADENING = 1.2
+#: and at most by this.
+_MOST_BROADENING = 0.6
+#: A thin direction is widened by this factor, up to the prior's width, to cover a cut-off tail.
+_THIN_BROADENING = 2.5
+_TINY = 1e-300
 
 
-def _refitted(component: Component, u: Cloud, weights: Weights) -> Component:
-    """The weighted fit, drawn toward `component` as far as the points leave it in doubt."""
-    size, d = effective_size(weights), len(component.mean)
-    shift, scatter = moments(component.stretch(u - component.mean, -1), weights)
-    scatter *= size / (size - 1)
-    if d <= FULL_FITS:
-        pull = _PULL + 2 * d
-        shift, shape = component.stretch(shift), (size * scatter + pull * np.eye(d)) / (size + pull)
-    else:
-        shift = _denoised_shift(component, shift, scatter, size)
-        radial = component.stretch(component.mean + shift)
-        shape = _denoised_shape(scatter, radial, size, weights.max() / weights.sum())
-    covariance = component.stretch(component.stretch(shape).T)
-    return Component.of(component.mean + shift, covariance, 0.05 * (d > FULL_FITS))
+class _Defence(NamedTuple):
+    """How the defensive share divides."""
+
+    fitted: float  #: broader copies of the fit
+    found: float  #: broader copies of the Gaussians on the design points
+    merged: float  #: one Gaussian across the fit, which spans the bends of a curved ridge
+    origin: float  #: one wide Gaussian at the origin, which bounds every weight
+
+
+_DEFENCE_IN_FEW = _Defence(fitted=0.3, found=0.15, merged=0.25, origin=0.3)
+_DEFENCE_IN_MANY = _Defence(fitted=0.5, found=0.2, merged=0.0, origin=0.3)
 
 
 def unit(vector: np.ndarray) -> np.ndarray:
-    return vector / max(np.linalg.norm(vector), 1e-300)
-
-
-def _denoised_shift(
-    component: Component, white: np.ndarray, scatter: np.ndarray, size: float
-) -> np.ndarray:
-    """Noise in d means from n points multiplies the weights' variance by exp(d / n).
-
-    So only the radial part of a shift and the coordinates that stand out are taken whole. The
-    rest is shrunk as James and Stein do.
-    """
-    noise, radial = np.diag(scatter) / size, unit(component.stretch(component.mean))
-    rest = white - radial * (radial @ white)
-    rest = np.where(rest**2 > (2 * np.log(len(rest)) + 2) * noise, 0, rest)
-    return component.stretch(white - rest * min(1.0, noise.sum() / max(rest @ rest, 1e-300)))
-
-
-def _denoised_shape(
-    scatter: np.ndarray, radial: np.ndarray, size: float, heaviest: float
-) -> np.ndarray:
-    """A radial variance, one for all other directions, and eigenvalues beyond sampling noise."""
-    d, radial = len(scatter), unit(radial)
-    along = radial @ scatter @ radial
-    across = (size * (np.trace(scatter) - along) + _PULL) / (size * (d - 1) + _PULL)
-    along = (size * along + _PULL) / (size + _PULL)
-    simple = Component(0 * radial, radial[:, None], np.sqrt([along]), np.sqrt(across))
-    values, axes = np.linalg.eigh(simple.stretch(simple.stretch(scatter, -1).T, -1))
-    band = 1.2 * np.sqrt(d / size)  # Marchenko and Pastur's; one heavy point makes a spike too
-    real = (values > (1 + band) ** 2 + heaviest * d) | ((values < (1 - band) ** 2) & (band < 0.8))
-    values = np.where(values > 1, values - d / size, values / max(1 - d / size, 0.5))
-    values = np.where(real, (size * values + _PULL) / (size + _PULL), 1)
-    return simple.stretch(simple.stretch(axes * values @ axes.T).T)
+    return vector / max(float(np.linalg.norm(vector)), _TINY)
 
 
 def refit(
@@ -69,18 +64,78 @@ def refit(
     In many dimensions, each fit is measured from the component's anchor, its first shape, so
     that noise does not pile up from fit to fit.
     """
-    keep = weights > 1e-5 * weights.max()
-    u, weights, components = u[keep], weights[keep] / weights.sum(), mixture.components
-    bases = anchors + components[len(anchors) :] if u.shape[1] > FULL_FITS else components
-    for _ in range(1 if len(components) == 1 else 4 if u.shape[1] <= 30 else 2):
+    counts = weights > _NEGLIGIBLE_WEIGHT * weights.max()
+    u = u[counts]
+    weights = weights[counts] / weights.sum()
+    components = mixture.components
+    bases = components
+    if mixture.dimension > FULL_FIT_DIMENSIONS:
+        bases = anchors + components[len(anchors) :]
+    steps = _EM_STEPS[0] if mixture.dimension <= _CHEAP_DIMENSIONS else _EM_STEPS[1]
+    for _ in range(steps if len(components) > 1 else 1):
         members = responsibilities(mixture, u, weights)
-        near = members > 1e-4 * members.max(0)
-        fitted = [
-            _refitted(base, u[n], w[n]) if effective_size(w[n]) >= 3 else component
-            for base, component, w, n in zip(bases, components, members.T, near.T)
-        ]
-        mixture = GaussianProposal.of(fitted, members.sum(0) + 0.01 / len(components))
+        fitted = []
+        for base, component, shares in zip(bases, components, members.T):
+            near = shares > _NEGLIGIBLE_MEMBER * shares.max()
+            supported = effective_size(shares[near]) >= _LEAST_POINTS
+            fitted.append(_refitted(base, u[near], shares[near]) if supported else component)
+        mixture = GaussianProposal.of(fitted, members.sum(0) + _WEIGHT_FLOOR / len(components))
     return mixture
+
+
+def _refitted(component: Component, u: Cloud, weights: Weights) -> Component:
+    """The weighted fit, drawn toward `component` as far as the points leave it in doubt."""
+    size = effective_size(weights)
+    d = len(component.mean)
+    shift, scatter = moments(component.stretch(u - component.mean, -1), weights)
+    scatter *= size / (size - 1)
+    if d <= FULL_FIT_DIMENSIONS:
+        pull = _PRIOR_POINTS + 2 * d
+        shift = component.stretch(shift)
+        shape = (size * scatter + pull * np.eye(d)) / (size + pull)
+        tolerance = 0.0
+    else:
+        shift = _denoised_shift(component, shift, scatter, size)
+        radial = component.stretch(component.mean + shift)
+        shape = _denoised_shape(scatter, radial, size, weights.max() / weights.sum())
+        tolerance = _AXIS_TOLERANCE
+    covariance = component.stretch(component.stretch(shape).T)
+    return Component.of(component.mean + shift, covariance, tolerance)
+
+
+def _denoised_shift(
+    component: Component, white: np.ndarray, scatter: np.ndarray, size: float
+) -> np.ndarray:
+    """Noise in d means from n points multiplies the weights' variance by exp(d / n).
+
+    So only the radial part of a shift and the coordinates that stand out are taken whole. The
+    rest is shrunk as James and Stein do.
+    """
+    noise = np.diag(scatter) / size
+    radial = unit(component.stretch(component.mean))
+    rest = white - radial * (radial @ white)
+    stands_out = rest**2 > (2 * np.log(len(rest)) + 2) * noise
+    rest = np.where(stands_out, 0, rest)
+    return component.stretch(white - rest * min(1.0, noise.sum() / max(rest @ rest, _TINY)))
+
+
+def _denoised_shape(
+    scatter: np.ndarray, radial: np.ndarray, size: float, heaviest: float
+) -> np.ndarray:
+    """A radial variance, one for all other directions, and eigenvalues beyond sampling noise."""
+    d = len(scatter)
+    radial = unit(radial)
+    along = radial @ scatter @ radial
+    across = (size * (np.trace(scatter) - along) + _PRIOR_POINTS) / (size * (d - 1) + _PRIOR_POINTS)
+    along = (size * along + _PRIOR_POINTS) / (size + _PRIOR_POINTS)
+    simple = Component(0 * radial, radial[:, None], np.sqrt([along]), np.sqrt(across))
+    values, axes = np.linalg.eigh(simple.stretch(simple.stretch(scatter, -1).T, -1))
+    band = _NOISE_BAND * np.sqrt(d / size)
+    wide = values > (1 + band) ** 2 + heaviest * d  # one heavy point makes a spike too
+    thin = (values < (1 - band) ** 2) & (band < _WIDEST_BAND)
+    values = np.where(values > 1, values - d / size, values / max(1 - d / size, 0.5))
+    values = np.where(wide | thin, (size * values + _PRIOR_POINTS) / (size + _PRIOR_POINTS), 1)
+    return simple.stretch(simple.stretch(axes * values @ axes.T).T)
 
 
 def with_component(mixture: GaussianProposal, u: np.ndarray) -> GaussianProposal:
@@ -91,29 +146,27 @@ def with_component(mixture: GaussianProposal, u: np.ndarray) -> GaussianProposal
 
 
 def broadened(component: Component) -> Component:
-    factor = 1 + min(0.6, 1.2 / np.sqrt(len(component.mean)))
+    factor = 1 + min(_MOST_BROADENING, _BROADENING / np.sqrt(len(component.mean)))
 
     def widen(scale: np.ndarray | float) -> np.ndarray:
-        return np.maximum(factor * scale, np.minimum(2.5 * scale, 1.0))
+        return np.maximum(factor * scale, np.minimum(_THIN_BROADENING * scale, 1.0))
 
     return component._replace(scales=widen(component.scales), rest=float(widen(component.rest)))
 
 
 def merged(mixture: GaussianProposal) -> GaussianProposal:
-    """One Gaussian with the mixture's moments, which spans the bends of a curved ridge."""
+    """One Gaussian with the mixture's moments."""
     mean, between = moments(mixture.means, mixture.weights)
     shapes = [component.stretch(np.eye(len(mean)), 2) for component in mixture.components]
-    return GaussianProposal.of(
-        [Component.of(mean, between + np.tensordot(mixture.weights, shapes, 1))]
-    )
+    within = np.tensordot(mixture.weights, shapes, 1)
+    return GaussianProposal.of([Component.of(mean, between + within)])
 
 
 def undefended(mixture: GaussianProposal) -> GaussianProposal:
     if not mixture.defensive:
         return mixture
-    return GaussianProposal.of(
-        mixture.components[: mixture.aimed], mixture.weights[: mixture.aimed]
-    )
+    aimed = mixture.aimed
+    return GaussianProposal.of(mixture.components[:aimed], mixture.weights[:aimed])
 
 
 def with_guards(
@@ -124,36 +177,36 @@ def with_guards(
     if not len(guards):
         return mixture
     shares = source.weights[guards]
+    components = source.components
     return GaussianProposal.of(
-        mixture.components + [source.components[k] for k in guards],
+        mixture.components + [components[k] for k in guards],
         np.append((1 - shares.sum()) * mixture.weights, shares),
         mixture.defensive + len(guards),
     )
 
 
 def defended(
-    mixture: GaussianProposal, peaks: GaussianProposal | None, share: float
+    mixture: GaussianProposal, found: GaussianProposal | None, share: float
 ) -> GaussianProposal:
     """The mixture, with `share` of the samples set aside for where it may be too thin.
 
-    That goes to broader copies of it, to the peaks that the search found whatever the fit has
-    made of them, and to one wide Gaussian at the origin, which bounds every weight. Defensive
-    components of the peaks keep their own shares.
+    `found` holds the Gaussians on the design points, which get some of that whatever the fit has
+    made of them. Its defensive components keep their own shares.
     """
-    peaks, mixture = peaks or mixture, undefended(mixture)
-    groups = [(0.5, mixture), (0.2, undefended(peaks))]
-    if mixture.dimension <= 12:
-        groups = [(0.3, mixture), (0.15, undefended(peaks)), (0.25, merged(mixture))]
-    components, weights = mixture.components, [(1 - share) * mixture.weights]
+    found = found or mixture
+    mixture = undefended(mixture)
+    defence = _DEFENCE_IN_FEW if mixture.dimension <= FEW_DIMENSIONS else _DEFENCE_IN_MANY
+    groups = [(defence.fitted, mixture), (defence.found, undefended(found))]
+    if defence.merged:
+        groups.append((defence.merged, merged(mixture)))
+    components = mixture.components
+    weights = [(1 - share) * mixture.weights]
     for part, group in groups:
         components += map(broadened, group.components)
         weights.append(share * part * np.sqrt(group.weights) / np.sqrt(group.weights).sum())
     reach = mixture.weights @ (mixture.means**2).sum(1)
-    components.append(
-        Component.round(0 * mixture.means[0], np.sqrt(1 + (2 + reach) / mixture.dimension))
-    )
-    weights.append([0.3 * share])
-    guarded = GaussianProposal.of(
-        components, np.concatenate(weights), len(components) - mixture.aimed
-    )
-    return with_guards(guarded, peaks)
+    width = np.sqrt(1 + (2 + reach) / mixture.dimension)
+    components.append(Component.round(np.zeros(mixture.dimension), width))
+    weights.append([defence.origin * share])
+    defensive = len(components) - mixture.aimed
+    return with_guards(GaussianProposal.of(components, np.concatenate(weights), defensive), found)

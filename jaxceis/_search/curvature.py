@@ -1,90 +1,139 @@
-"""Wide Gaussians about the peaks at which the failure surface bends toward the origin.
+"""Wide Gaussians about the design points at which the failure surface bends toward the origin.
 
-Such a surface holds mass beside its peak and in front of its tangent plane, where the peak's own
-thin Gaussian never looks. In many dimensions a fit to samples cannot find that, but gradients can.
+Such a surface holds mass beside its design point and in front of its tangent plane, where the
+point's own thin Gaussian never looks. In many dimensions a fit to samples cannot find that, but
+gradients can.
 """
+
+from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 from scipy import optimize, special
 
-from .._proposals.adaptation import FULL_FITS, unit
+from .._proposals.adaptation import unit
 from .._proposals.gaussian import Component, GaussianProposal
 from .._run.session import Session
+from . import settings
 from .descent import Probe, Walk, walk_together
-from .design_points import Peak, Peaks
+from .design_points import DesignPoints
+from .laplace import DesignPoint, new_directions
 
-_STEP = 1.5  # long enough to feel a bend that is flat at the peak itself
-_MOST_PROBES = 33
-_MOST_SHARE = 0.6
+_BELOW_POLE = 1 - 1e-9  # the saddlepoint equation has a pole at one over the largest curvature
 
 
-def skirted(peaks: Peaks, mixture: GaussianProposal) -> GaussianProposal:
-    """The mixture, with defensive skirts whose shares are the mass that it may be missing."""
-    session = peaks.session
-    if session.dimension <= FULL_FITS:
+class Bend(NamedTuple):
+    component: Component
+    gain: float  #: the mass beyond that of the tangent plane, as a multiple of it
+
+
+def with_bends(points: DesignPoints, mixture: GaussianProposal) -> GaussianProposal:
+    """The mixture, with defensive Gaussians whose shares are the mass that it may be missing."""
+    session = points.session
+    if session.dimension <= settings.FULL_FIT_DIMENSIONS:
         return mixture
-    heaviest = sorted(peaks.found, key=lambda peak: -peak.log_mass)[: 12 + session.traits.parts]
-    masses = special.softmax([peak.log_mass for peak in heaviest])
-    walks = [(_skirt(session, p), p.part) for p, mass in zip(heaviest, masses) if mass > 1e-3]
-    found = [(s[0], m * s[1]) for s, m in zip(walk_together(session, walks), masses) if s]
-    if not found:
+    heaviest = points.by_mass[: settings.BENT_POINTS + session.traits.parts]
+    masses = special.softmax([point.log_mass for point in heaviest])
+    heaviest = heaviest[: int((masses > settings.BENT_POINT_SHARE).sum())]
+    bends = walk_together(session, [(bend_at(session, point), point.part) for point in heaviest])
+    components = [bend.component for bend in bends if bend is not None]
+    if not components:
         return mixture
-    missing = np.array([mass for _, mass in found])
-    share = min(missing.sum() / (1 + missing.sum()), _MOST_SHARE / (1 + mixture.defensive))
+    missing = np.array([mass * bend.gain for bend, mass in zip(bends, masses) if bend is not None])
+    most = settings.MOST_BEND_SHARE / (1 + mixture.defensive)
+    share = min(missing.sum() / (1 + missing.sum()), most)
     return GaussianProposal.of(
-        mixture.components + [component for component, _ in found],
+        mixture.components + components,
         np.append((1 - share) * mixture.weights, share * missing / missing.sum()),
-        mixture.defensive + len(found),
+        mixture.defensive + len(components),
     )
 
 
-def _skirt(session: Session, peak: Peak) -> Walk:
-    """The saddlepoint Gaussian of the paraboloid at a peak, and its mass beyond the plane's.
+def bend_at(session: Session, point: DesignPoint) -> Walk[Bend | None]:
+    """The saddlepoint Gaussian of the paraboloid at a design point, unless that is nearly flat.
 
-    It works in coordinates in which the peak, before any margin cuts it, is a standard normal.
+    It works in coordinates in which the point's Gaussian, before any margin cuts it, is standard.
     """
-    here, d = peak.probe, session.dimension
+    here = point.probe
     if session.traits.has_margin:
-        frame, pull = peak.uncut, peak.uncut.stretch(here.gradient)
+        frame = point.uncut
+        pull = frame.stretch(here.gradient)
     else:  # a probability that rises like a step has a surface too
-        frame, pull = Component.round(here.u), here.u
-        if not session.traits.bounded or np.linalg.norm(peak.uncut.stretch(unit(pull))) > 0.5:
+        frame = Component.round(here.u)
+        pull = here.u
+        thickness = np.linalg.norm(point.uncut.stretch(unit(pull)))
+        if not session.traits.bounded or thickness > settings.SURFACE_THICKNESS:
             return None
 
     def normal(probe: Probe) -> np.ndarray:
         slope = -probe.d_margin if session.traits.has_margin else probe.d_log_factor
         return unit(frame.stretch(slope))
 
-    out = normal(here)
-    if (beta := pull @ out) < 1:
+    outward = normal(here)
+    beta = pull @ outward
+    if beta < settings.LEAST_BENT_BETA:
         return None
-    basis, turns = out[None], np.zeros((1, d))
-    while len(basis) < min(_MOST_PROBES, d):
-        # Random directions, and then those in which they turned the normal, while any are new.
-        if random := len(basis) % 8 == 1:
-            wanted = session.generator.standard_normal((4, d))
-        fresh = np.linalg.qr(np.vstack([basis, wanted])[:d].T)[0].T[len(basis) :]
-        near = np.array([normal(p) for p in (yield here.u + _STEP * frame.stretch(fresh))])
-        wanted = (near - np.outer(near @ out, out)) / _STEP
-        basis, turns = np.vstack([basis, fresh]), np.vstack([turns, wanted])
-        # A short step along a quartic bend hardly turns it, so the first faint sign is followed.
-        faint = (0.002 if len(basis) == 5 else 0.2) / (beta * np.sqrt(d))
-        if random and np.linalg.norm(wanted - wanted @ basis.T @ basis) < faint:
-            break
+    basis, turns = yield from _turns_of_normal(session.generator, frame, normal, outward, beta)
     inner = turns[1:] @ basis[1:].T
-    bends, axes = np.linalg.eigh(inner + inner.T)
+    curvatures, axes = np.linalg.eigh(inner + inner.T)
     # Directions outside the basis are taken to bend as the flattest within it.
-    bends = np.append(bends, np.full(d - len(basis), bends[np.abs(bends).argmin()])).clip(0) / 2
-    if beta * bends.sum() < 0.2:
+    outside = np.full(session.dimension - len(basis), curvatures[np.abs(curvatures).argmin()])
+    curvatures = np.append(curvatures, outside).clip(0) / 2
+    if beta * curvatures.sum() < settings.LEAST_BEND:
         return None
-    tilt = optimize.brentq(
-        lambda t: t + (bends / (1 - t * bends)).sum() / 2 - beta,
-        -bends.sum(),
-        min(beta, (1 - 1e-9) / bends.max()),
+    tilt = saddlepoint(beta, curvatures)
+    variances = 1 / (1 - tilt * curvatures)
+    covariance = _covariance(basis, basis[1:].T @ axes, variances)
+    covariance = frame.stretch(frame.stretch(covariance).T)
+    mean = here.u + (tilt - beta) * frame.stretch(outward)
+    log_gain = (tilt - beta) ** 2 / 2 + np.log(variances).sum() / 2
+    gain = np.expm1(min(log_gain, settings.MOST_BEND_GAIN))
+    return Bend(Component.of(mean, covariance, settings.AXIS_TOLERANCE), gain)
+
+
+def _turns_of_normal(
+    generator: np.random.Generator,
+    frame: Component,
+    normal: Callable[[Probe], np.ndarray],
+    outward: np.ndarray,
+    beta: float,
+) -> Walk[tuple[np.ndarray, np.ndarray]]:
+    """Orthonormal directions, `outward` first, and how the normal turns along each.
+
+    Random blocks alternate with the directions in which they turned it, while any are new.
+    """
+    d = len(outward)
+    block = settings.PROBE_BLOCK
+    basis = outward[None]
+    turns = np.zeros((1, d))
+    faint, later_faint = settings.FAINT_TURNS
+    while len(basis) < min(settings.MOST_BEND_PROBES, d):
+        is_random = len(basis) % (2 * block) == 1
+        wanted = generator.standard_normal((block, d)) if is_random else turns[-block:]
+        fresh = new_directions(basis, wanted)
+        probes = yield frame.mean + settings.BEND_STEP * frame.stretch(fresh)
+        normals = np.array([normal(probe) for probe in probes])
+        turned = (normals - np.outer(normals @ outward, outward)) / settings.BEND_STEP
+        basis = np.vstack([basis, fresh])
+        turns = np.vstack([turns, turned])
+        unseen = np.linalg.norm(turned - turned @ basis.T @ basis)
+        if is_random and unseen < faint / (beta * np.sqrt(d)):
+            break
+        faint = later_faint
+    return basis, turns
+
+
+def saddlepoint(beta: float, curvatures: np.ndarray) -> float:
+    """The tilt t at which t + sum(k / (2 - 2 t k)) = beta, for curvatures k toward the origin."""
+    return optimize.brentq(
+        lambda tilt: tilt + (curvatures / (1 - tilt * curvatures)).sum() / 2 - beta,
+        -curvatures.sum(),
+        min(beta, _BELOW_POLE / curvatures.max()),
     )
-    variances, axes = 1 / (1 - tilt * bends), basis[1:].T @ axes
-    covariance = np.eye(d) + (variances[-1] - 1) * (np.eye(d) - basis.T @ basis)
-    covariance += axes * 1.3 * (variances[: len(axes.T)] - 1) @ axes.T
-    mean = here.u + (tilt - beta) * frame.stretch(out)
-    gain = np.expm1(min((tilt - beta) ** 2 / 2 + np.log(variances).sum() / 2, 10))
-    return Component.of(mean, frame.stretch(frame.stretch(covariance).T), 0.02), gain
+
+
+def _covariance(basis: np.ndarray, axes: np.ndarray, variances: np.ndarray) -> np.ndarray:
+    """The first variances lie along `axes`, and the last holds outside the basis."""
+    identity = np.eye(basis.shape[1])
+    covariance = identity + (variances[-1] - 1) * (identity - basis.T @ basis)
+    return covariance + axes * settings.BEND_WIDENING * (variances[: len(axes.T)] - 1) @ axes.T

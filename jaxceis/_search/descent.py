@@ -1,18 +1,21 @@
-"""Local search for the most probable failing point: SQP with a BFGS metric.
+"""Local search for a design point: sequential quadratic programming with a BFGS metric.
 
 It minimises u.u / 2 - log_factor(u), subject to margin(u) <= 0. Each descent is a generator
 that yields the points it wants, so that many share one compiled batch.
 """
 
-from collections.abc import Callable, Generator
-from typing import Any, NamedTuple
+from collections.abc import Callable, Generator, Sequence
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 
 from .._run.session import Session
+from . import settings
 
-_LONGEST_STEP = 3.0
-_FARTHEST = 45.0  # beyond this radius, probabilities underflow even in float64
+Found = TypeVar("Found")
+
+_TINY = 1e-100  # in place of a zero slope
+_HUGE = 1e50  # a rise that no parabola can be fitted to
 
 
 class Probe(NamedTuple):
@@ -32,9 +35,17 @@ class Probe(NamedTuple):
     def gradient(self) -> np.ndarray:
         return self.u - self.d_log_factor
 
-    def fails(self, slack: float) -> bool:
-        """Whether failure is within `slack` standard deviations, to first order."""
-        return self.margin <= slack * np.linalg.norm(self.d_margin) and np.isfinite(self.cost)
+    @property
+    def fails(self) -> bool:
+        """Whether failure is here or, to first order, very near."""
+        slack = settings.SURFACE_SLACK * np.linalg.norm(self.d_margin)
+        return bool(self.margin <= slack and np.isfinite(self.cost))
+
+    @property
+    def is_lost(self) -> bool:
+        """Whether the model is broken here, or the probability is nil."""
+        too_far = np.abs(self.u).max() > settings.FARTHEST
+        return bool(not np.isfinite(self.cost) or self.margin == np.inf or too_far)
 
 
 class Summit(NamedTuple):
@@ -46,7 +57,18 @@ class Summit(NamedTuple):
 
 
 #: Yields points, is sent their probes, and returns what it found.
-Walk = Generator[np.ndarray, Any, Any]
+Walk = Generator[np.ndarray, list[Probe], Found]
+
+
+class _Step(NamedTuple):
+    """The solution of the quadratic subproblem."""
+
+    direction: np.ndarray
+    multiplier: float
+
+    def force(self, at: Probe) -> np.ndarray:
+        """The gradient of the Lagrangian."""
+        return at.gradient + self.multiplier * at.d_margin
 
 
 def descend(
@@ -54,61 +76,98 @@ def descend(
     tolerance: float,
     known: Callable[[Probe], bool] = lambda _: False,
     on_surface: bool = False,
-) -> Walk:
+) -> Walk[Summit | None]:
     """Walk from `start`; give None if no failing point is found, or once `known` says so.
 
     `on_surface` asks for margin = 0 even if the origin fails.
     """
     [here] = yield start[None]
-    inverse, best, converged = np.eye(len(start)), None, False
-    violation = abs if on_surface else lambda margin: max(margin, 0.0)
-    for _ in range(100 if on_surface else 25 + 2 * min(len(start), 20)):
-        if not np.isfinite(here.cost) or here.margin == np.inf or np.abs(here.u).max() > _FARTHEST:
+    inverse = np.eye(len(start))
+    best: Probe | None = None
+    converged = False
+    steps = settings.DESCENT_STEPS + 2 * min(len(start), settings.LEARNED_DIMENSIONS)
+    for _ in range(settings.EXACT_DESCENT_STEPS if on_surface else steps):
+        if here.is_lost:
             break
         if known(here):
             return None
-        if here.fails(0.1) and (best is None or here.cost < best.cost):
+        if _improves(here, best):
             best = here
-        step, pushed = -inverse @ here.gradient, inverse @ here.d_margin
-        steepness, multiplier = here.d_margin @ pushed, 0.0
-        if steepness > 0:
-            multiplier = (here.margin + here.d_margin @ step) / steepness
-            multiplier = multiplier if on_surface else max(multiplier, 0.0)
-        elif violation(here.margin) > 0:
+        step = _quadratic_step(here, inverse, on_surface)
+        if step is None:
             break
-        step = step - multiplier * pushed
-        force = here.gradient + multiplier * here.d_margin
-        if converged := -step @ force < tolerance:
+        force = step.force(here)
+        converged = bool(-step.direction @ force < tolerance)
+        if converged:
             break
-        slope = max(np.linalg.norm(here.d_margin), 1e-100)
-        penalty = max(1.5 * abs(multiplier), (np.linalg.norm(here.u) + 1) / slope)
-        merit = here.cost + penalty * violation(here.margin)
-        descent = here.gradient @ step - penalty * violation(here.margin)
-        length = min(1.0, _LONGEST_STEP / np.linalg.norm(step))
-        for _ in range(10 if on_surface or here.log_factor else 4):
-            [there] = yield (here.u + length * step)[None]
-            rise = there.cost + penalty * violation(there.margin) - merit
-            if rise < 1e-4 * length * descent:
-                break
-            parabola = -descent * length / (2 * (rise - length * descent)) if rise < 1e50 else 0.5
-            length *= min(max(parabola, 0.15), 0.5)
-        else:
+        accepted = yield from _line_search(here, step, on_surface)
+        if accepted is None:
             break
-        change = there.gradient + multiplier * there.d_margin - force
-        inverse, here = _bfgs(inverse, length * step, change, -length * force), there
-    if on_surface or (here.fails(0.1) and (converged or best is None or here.cost < best.cost)):
+        here, length = accepted
+        inverse = _bfgs(inverse, length * step.direction, step.force(here) - force, -length * force)
+    if on_surface or (here.fails and converged) or _improves(here, best):
         return Summit(here, inverse, converged)
-    return None if best is None or known(best) else Summit(best, inverse, False)
+    if best is None or known(best):
+        return None
+    return Summit(best, inverse, False)
+
+
+def _improves(here: Probe, best: Probe | None) -> bool:
+    return here.fails and (best is None or here.cost < best.cost)
+
+
+def _violation(margin: float, on_surface: bool) -> float:
+    return abs(margin) if on_surface else max(margin, 0.0)
+
+
+def _quadratic_step(here: Probe, inverse: np.ndarray, on_surface: bool) -> _Step | None:
+    """None if the margin must change and has no slope."""
+    free = -inverse @ here.gradient
+    pushed = inverse @ here.d_margin
+    steepness = here.d_margin @ pushed
+    if not steepness > 0:
+        return None if _violation(here.margin, on_surface) > 0 else _Step(free, 0.0)
+    multiplier = (here.margin + here.d_margin @ free) / steepness
+    if not on_surface:
+        multiplier = max(multiplier, 0.0)
+    return _Step(free - multiplier * pushed, multiplier)
+
+
+def _line_search(here: Probe, step: _Step, on_surface: bool) -> Walk[tuple[Probe, float] | None]:
+    """Armijo's backtracking on an exact penalty: the point reached, and the share of the step."""
+    slope = max(float(np.linalg.norm(here.d_margin)), _TINY)
+    least_penalty = float(np.linalg.norm(here.u) + 1) / slope
+    penalty = max(settings.PENALTY_FACTOR * abs(step.multiplier), least_penalty)
+
+    def merit(at: Probe) -> float:
+        return at.cost + penalty * _violation(at.margin, on_surface)
+
+    predicted = here.gradient @ step.direction - penalty * _violation(here.margin, on_surface)
+    length = min(1.0, float(settings.LONGEST_STEP / np.linalg.norm(step.direction)))
+    patient = on_surface or here.log_factor != 0
+    shortest, longest = settings.BACKTRACK_RANGE
+    for _ in range(settings.FACTOR_BACKTRACKS if patient else settings.MARGIN_BACKTRACKS):
+        [there] = yield (here.u + length * step.direction)[None]
+        rise = merit(there) - merit(here)
+        if rise < settings.SUFFICIENT_FALL * length * predicted:
+            return there, length
+        vertex = longest
+        if rise < _HUGE:
+            vertex = -predicted * length / (2 * (rise - length * predicted))
+        length *= min(max(vertex, shortest), longest)
+    return None
 
 
 def _bfgs(
     inverse: np.ndarray, step: np.ndarray, change: np.ndarray, expected: np.ndarray
 ) -> np.ndarray:
     """The update of the inverse Hessian, with Powell's damping where curvature is too low."""
-    curvature, assumed = step @ change, step @ expected
-    if curvature < 0.2 * assumed:
-        change = expected + 0.8 * assumed / (assumed - curvature) * (change - expected)
-        curvature = 0.2 * assumed
+    curvature = step @ change
+    assumed = step @ expected
+    least = settings.LEAST_CURVATURE_SHARE
+    if curvature < least * assumed:
+        change = expected + (1 - least) * assumed / (assumed - curvature) * (change - expected)
+        curvature = least * assumed
     if not 0 < curvature < np.inf:
         return inverse
     moved = inverse @ change / curvature
@@ -123,15 +182,18 @@ def probe(session: Session, u: np.ndarray, parts: np.ndarray, exact: bool = Fals
     return [Probe(*fields) for fields in zip(u, *value, *slopes)]
 
 
-def walk_together(session: Session, walks: list[tuple[Walk, int]], exact: bool = False) -> list:
+def walk_together(
+    session: Session, walks: Sequence[tuple[Walk[Found], int]], exact: bool = False
+) -> list[Found]:
     """Run generators, each on one part of the problem, with their requests batched."""
-    results: list = [None] * len(walks)
+    results: dict[int, Found] = {}
     replies: dict[int, list[Probe] | None] = dict.fromkeys(range(len(walks)))
     while replies:
         requests = {}
         for index, reply in replies.items():
+            walk = walks[index][0]
             try:
-                requests[index] = walks[index][0].send(reply)
+                requests[index] = next(walk) if reply is None else walk.send(reply)
             except StopIteration as end:
                 results[index] = end.value
         if not requests:
@@ -139,4 +201,4 @@ def walk_together(session: Session, walks: list[tuple[Walk, int]], exact: bool =
         parts = np.concatenate([np.full(len(u), walks[index][1]) for index, u in requests.items()])
         probes = iter(probe(session, np.concatenate(list(requests.values())), parts, exact))
         replies = {index: [next(probes) for _ in u] for index, u in requests.items()}
-    return results
+    return [results[index] for index in range(len(walks))]

@@ -1,13 +1,25 @@
 """Every point that a search has evaluated, weighted as one sample of the mixture of its sources."""
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 from scipy import special
 
 from .._numerics.tally import effective_size, normalised
 from .._proposals.base import Proposal, log_standard
+from . import settings
 from .tempering import Batch, Temperature
+
+_LOG_HUGE = 300  # short of overflow
+
+
+class Softened(NamedTuple):
+    """Weights for a target whose factor has an `exponent`, and whose margin a `threshold`."""
+
+    weights: np.ndarray
+    exponent: float
+    threshold: float
 
 
 class Pool:
@@ -15,95 +27,102 @@ class Pool:
 
     def __init__(self, dimension: int):
         self.sources: list[tuple[Proposal, int]] = []
-        self.batch = Batch(np.empty((0, dimension)), *np.empty((3, 0)))
-        self._log_sum = np.empty(0)
+        self.batch = Batch(np.empty((0, dimension)), np.empty(0), np.empty(0), np.empty(0))
+        self._log_density = np.empty(0)  # of the sources, each times its count, at every point
 
     def add(self, proposal: Proposal, new: Batch, drawn: int | None = None) -> None:
         """`drawn` counts the points too that were left out of `new` for having no weight."""
-        self.sources.append((proposal, drawn := drawn or len(new.u)))
-        old = np.logaddexp(self._log_sum, math.log(drawn) + proposal.log_prob(self.batch.u))
+        drawn = drawn or len(new.u)
+        self.sources.append((proposal, drawn))
+        old = np.logaddexp(self._log_density, math.log(drawn) + proposal.log_prob(self.batch.u))
         terms = [math.log(count) + source.log_prob(new.u) for source, count in self.sources]
-        self._log_sum = np.concatenate([old, np.logaddexp.reduce(terms)])
+        self._log_density = np.concatenate([old, np.logaddexp.reduce(terms)])
         batch = Batch(*map(np.concatenate, zip(self.batch, new)))
-        self.batch = batch._replace(log_ratio=log_standard(batch.u) - self._log_sum)
+        self.batch = batch._replace(log_ratio=log_standard(batch.u) - self._log_density)
 
-    def log_aim(self, tails: float) -> np.ndarray:
-        """The target over the prior, with a share `tails` of it flattened.
+    def log_flattened(self, share: float) -> np.ndarray:
+        """The target over the prior, with a `share` of it flattened.
 
         A fit to the target itself never learns of the arms and ridges that it fails to sample.
-        A power of the density has the same peaks, with those arms raised into view.
+        A power of the density has the same modes, with those arms raised into view.
         """
-        log_target, log_ratio = self.batch.log_target, self.batch.log_ratio
-        if not tails or not np.any(log_target > -np.inf):
+        log_target = self.batch.log_target
+        if not share or not np.any(log_target > -np.inf):
             return log_target
-        log_prior, power = (
-            log_standard(self.batch.u),
-            1 / (1 + 3.5 / math.sqrt(self.batch.u.shape[1])),
-        )
+        log_ratio = self.batch.log_ratio
+        log_prior = log_standard(self.batch.u)
+        power = 1 / (1 + settings.FLATTENING / math.sqrt(self.batch.u.shape[1]))
         log_flat = power * (log_target + log_prior) - log_prior
         return np.logaddexp(
-            math.log(1 - tails) + log_target - special.logsumexp(log_target + log_ratio),
-            math.log(tails) + log_flat - special.logsumexp(log_flat + log_ratio),
+            math.log(1 - share) + log_target - special.logsumexp(log_target + log_ratio),
+            math.log(share) + log_flat - special.logsumexp(log_flat + log_ratio),
         )
 
-    def weights(self, log_aim: np.ndarray) -> np.ndarray:
-        return normalised(self.batch.log_ratio + log_aim)
+    def weights(self, log_target: np.ndarray) -> np.ndarray:
+        return normalised(self.batch.log_ratio + log_target)
 
-    def waste(self, proposal: Proposal, log_aim: np.ndarray) -> np.ndarray:
+    def second_moments(self, proposal: Proposal, log_target: np.ndarray) -> np.ndarray:
         """Each point's part in the mean square of the proposal's weights, over their mean squared.
 
         The sum is one for a perfect proposal, and one plus its weights' squared c.o.v. otherwise.
         """
-        counts, out = log_aim > -np.inf, np.zeros(len(log_aim))
-        log_mass = log_aim[counts] + self.batch.log_ratio[counts]
-        log_square = log_mass + log_aim[counts] + proposal.log_ratio(self.batch.u[counts])
-        out[counts] = np.exp(np.minimum(log_square - 2 * special.logsumexp(log_mass), 300))
-        return out
+        counts = log_target > -np.inf
+        log_mass = log_target[counts] + self.batch.log_ratio[counts]
+        log_square = log_mass + log_target[counts] + proposal.log_ratio(self.batch.u[counts])
+        parts = np.zeros(len(log_target))
+        parts[counts] = np.exp(np.minimum(log_square - 2 * special.logsumexp(log_mass), _LOG_HUGE))
+        return parts
 
-    def softened(
-        self, log_aim: np.ndarray, wanted: float, has_factor: bool
-    ) -> tuple[np.ndarray, float, float]:
-        """Weights for the hardest target that leaves `wanted` effective points.
+    def second_moment(self, proposal: Proposal, log_target: np.ndarray) -> float:
+        """How many of the proposal's samples are worth one of a perfect proposal."""
+        return float(self.second_moments(proposal, log_target).sum())
 
-        The margin's threshold is raised first, and then the factor's exponent lowered. Returns
-        the weights, the exponent and the threshold.
+    def softened(self, log_target: np.ndarray, wanted: float, has_factor: bool) -> Softened:
+        """The hardest target that leaves `wanted` effective points.
+
+        The margin's threshold is raised first, and then the factor's exponent lowered.
         """
         batch = self.batch
-        weights, power = _flattened(batch.log_ratio + log_aim, wanted)
-        if power > 0.3 and effective_size(weights) >= wanted:  # a few heavy points, no more
-            return weights, power, 0.0
-        order = np.argsort(batch.margin)
-        margin = np.maximum(batch.margin[order], 0)
-        ends = np.append(margin[1:] > margin[:-1], True) & np.isfinite(margin)  # ties go together
-        for exponent in 0.6 ** np.arange(80 if has_factor else 1):
+        weights, power = _evened(batch.log_ratio + log_target, wanted)
+        if power > settings.MILD_POWER and effective_size(weights) >= wanted:
+            return Softened(weights, power, 0.0)
+        margins = np.sort(np.maximum(batch.margin, 0))
+        ratio, tries = settings.EXPONENTS
+        for exponent in ratio ** np.arange(tries if has_factor else 1):
             logs = batch.log_ratio + batch.log_softened(Temperature(math.inf, exponent))
-            with np.errstate(invalid="ignore"):
-                sizes = 2 * np.logaddexp.accumulate(logs[order]) - np.logaddexp.accumulate(
-                    2 * logs[order]
-                )
-            if (enough := ends & (sizes >= math.log(wanted))).any():
-                threshold = float(margin[enough.argmax()])
-                plateau = (
-                    threshold > 0 and (margin == threshold).sum() > 2 and margin[0] < threshold
-                )
-                if not plateau:
-                    return (
-                        normalised(np.where(batch.margin <= threshold, logs, -np.inf)),
-                        exponent,
-                        threshold,
-                    )
-                threshold = float(margin[margin < threshold][-1])
+            threshold = _least_threshold(batch.margin, logs, wanted)
+            if threshold is not None:
                 break
+        if threshold is None:
+            threshold = float(margins[min(int(wanted), len(margins) - 1)])
+        elif margins[0] < threshold and (margins == threshold).sum() > 2:
+            # A plateau of the margin leads nowhere, so stay below it.
+            threshold = float(margins[margins < threshold][-1])
         else:
-            threshold = float(margin[min(int(wanted), len(margin) - 1)])
-        weights, power = _flattened(np.where(batch.margin <= threshold, logs, -np.inf), wanted)
-        return weights, exponent * power, threshold
+            weights = normalised(np.where(batch.margin <= threshold, logs, -np.inf))
+            return Softened(weights, exponent, threshold)
+        weights, power = _evened(np.where(batch.margin <= threshold, logs, -np.inf), wanted)
+        return Softened(weights, exponent * power, threshold)
 
 
-def _flattened(log_weights: np.ndarray, wanted: float) -> tuple[np.ndarray, float]:
-    """Weights to a power low enough to leave `wanted` effective points: a step part of the way."""
-    for power in 0.8 ** np.arange(50):
+def _least_threshold(margin: np.ndarray, log_weights: np.ndarray, wanted: float) -> float | None:
+    """The lowest threshold, from zero up, with `wanted` effective points at or below it."""
+    order = np.argsort(margin)
+    margin = np.maximum(margin[order], 0)
+    last_of_ties = np.append(margin[1:] > margin[:-1], True) & np.isfinite(margin)
+    log_sums = np.logaddexp.accumulate(log_weights[order])
+    log_squares = np.logaddexp.accumulate(2 * log_weights[order])
+    with np.errstate(invalid="ignore"):
+        enough = last_of_ties & (2 * log_sums - log_squares >= math.log(wanted))
+    return float(margin[enough.argmax()]) if enough.any() else None
+
+
+def _evened(log_weights: np.ndarray, wanted: float) -> tuple[np.ndarray, float]:
+    """Weights to a power low enough to leave `wanted` effective points, and that power."""
+    wanted = min(wanted, 0.5 * np.isfinite(log_weights).sum())
+    ratio, tries = settings.POWERS
+    for power in ratio ** np.arange(tries):
         weights = normalised(power * log_weights)
-        if effective_size(weights) >= min(wanted, 0.5 * np.isfinite(log_weights).sum()):
+        if effective_size(weights) >= wanted:
             break
     return weights, power

@@ -1,4 +1,4 @@
-"""How `Auto` turns Gaussians on the peaks into a proposal: cross entropy, while it pays."""
+"""From Gaussians on the design points to a proposal: cross entropy, while it pays."""
 
 import numpy as np
 from scipy import special
@@ -8,136 +8,192 @@ from .._proposals.adaptation import broadened, defended, refit, undefended, with
 from .._proposals.base import Proposal
 from .._proposals.gaussian import GaussianProposal
 from .._run.session import Session
-from .pool import Pool
+from . import settings
+from .exploration import has_smooth_guide
+from .pool import Pool, Softened
 from .tempering import Batch, Temperature, record, run_levels, stalled
-
-FEW = 12  # dimensions in which single points are good places for components
-_PATIENCE = 8  # levels without progress
 
 
 class Refinement:
     """Each level adds a batch to the pool, and refits the mixture to the whole pool.
 
-    A proposal's *waste* is how many of its samples are worth one of a perfect proposal.
+    Proposals are compared by the relative second moment of their weights: see `Pool`.
     """
 
-    def __init__(self, session: Session, pool: Pool, peaks: GaussianProposal | None, effort: float):
-        self.session, self.pool, self.peaks, self.effort = session, pool, peaks, effort
-        traits, d = session.traits, session.dimension
-        self.mixture = undefended(peaks or GaussianProposal.standard(d))
-        self.anchors, self.begun = self.mixture.components, session.evaluations
-        self.share = 0.1 if traits.bounded and not traits.has_margin else 0.2
-        self.posterior = d <= FEW and not traits.bounded  # one whose arms can be followed
-        self.tails = 0.75 if self.posterior else 0.1 * (d <= FEW)
-        self.size = round(effort * max(160, 4 * d, 20 * self._components))
-        self.waited, self.best, self.last_waste = 0, np.array([0.0, -np.inf, 0.0]), np.inf
+    def __init__(self, session: Session, pool: Pool, found: GaussianProposal | None, effort: float):
+        self.session = session
+        self.pool = pool
+        self.found = found  #: by the survey
+        self.effort = effort
+        self.mixture = undefended(found or GaussianProposal.standard(session.dimension))
+        self.anchors = self.mixture.components
+        self.few_dimensions = session.dimension <= settings.FEW_DIMENSIONS
+        self.follows_arms = self.few_dimensions and not session.traits.bounded  #: of a posterior
+        smooth_share, other_share = settings.DEFENSIVE_SHARES
+        self.defensive_share = smooth_share if has_smooth_guide(session.traits) else other_share
+        self.size = self._sized(settings.LEVEL)
+        self._begun = session.evaluations
+        self._idle_levels = 0
+        self._best_progress = np.array([0.0, -np.inf, 0.0])
+        self._last_moment = np.inf
 
     def run(self, promising: bool = False) -> Proposal:
         """A `promising` mixture first gets a small batch, which may show it to be good as it is."""
-        self.session.record(first := self._defended(self.mixture))
-        size = round(self.effort * max(48, 4 * self._components)) if promising else self.size
-        return run_levels(self.session, first, size, self._step)
+        first = self._defended(self.mixture)
+        self.session.record(first)
+        size = self._sized(settings.CHECK) if promising else self.size
+        return run_levels(self.session, first, size, self._level)
 
     @property
     def _components(self) -> float:
-        """How many really count."""
+        """How many really count: the perplexity of their weights."""
         return float(np.exp(special.entr(self.mixture.weights).sum()))
 
-    def _defended(self, mixture: GaussianProposal) -> GaussianProposal:
-        return defended(mixture, self.peaks, self.share)
+    @property
+    def _spent(self) -> int:
+        return self.session.evaluations - self._begun
 
-    def _step(self, batch: Batch, tried: Proposal) -> tuple[Proposal, int]:
-        session, pool, d = self.session, self.pool, self.session.dimension
+    def _sized(self, size: settings.Size) -> int:
+        return round(self.effort * size.of(self.session.dimension, self._components))
+
+    def _defended(self, mixture: GaussianProposal) -> GaussianProposal:
+        return defended(mixture, self.found, self.defensive_share)
+
+    def _log_aim(self) -> np.ndarray:
+        """The target that the mixture is fitted to."""
+        posterior_share, other_share, _ = settings.FLATTENED_SHARES
+        if self.follows_arms:
+            return self.pool.log_flattened(posterior_share)
+        return self.pool.log_flattened(other_share if self.few_dimensions else 0)
+
+    def _level(self, batch: Batch, tried: Proposal) -> tuple[Proposal, int]:
         assert isinstance(tried, GaussianProposal)
-        pool.add(tried, batch)
-        log_aim, waste = pool.log_aim(self.tails), pool.waste(tried, pool.batch.log_target).sum()
-        if self._good_as_it_is(waste, len(batch.u)):
+        session = self.session
+        self.pool.add(tried, batch)
+        moment = self.pool.second_moment(tried, self.pool.batch.log_target)
+        if self._good_as_it_is(moment, len(batch.u)):
             record(session, tried, batch.weights(Temperature(0.0, 1.0)))
             return tried, 0
-        have = effective_size(pool.weights(log_aim))
-        wanted = max(30, min(d, 100))
-        weights, exponent, threshold = pool.softened(log_aim, wanted, session.traits.has_factor)
-        if weights.any():
-            self.mixture = refit(self.mixture, self.anchors, pool.batch.u, weights)
-        if threshold == 0 and d <= FEW and have > 0:
-            self._grow(log_aim, weights)
-        fitted, arrived = self._defended(self.mixture), exponent == 1 and threshold == 0
+        log_aim = self._log_aim()
+        support = effective_size(self.pool.weights(log_aim))
+        target = self._fit(log_aim, support)
+        fitted = self._defended(self.mixture)
+        weights, exponent, threshold = target
         record(session, fitted, weights, exponent=exponent, threshold=threshold)
-        if arrived and self._done(tried, log_aim, waste, have):
-            if self.posterior:
-                chosen = self._sharpened()
-            else:
-                chosen = min(fitted, tried, key=lambda q: pool.waste(q, log_aim).sum())
-            record(session, chosen := _patched(chosen, pool) if d <= FEW else chosen, weights)
+        arrived = exponent == 1 and threshold == 0
+        if arrived and self._is_done(tried, log_aim, moment, support):
+            chosen = self._chosen(fitted, tried, log_aim)
+            record(session, chosen, weights)
             return chosen, 0
-        progress = np.array([exponent, -threshold, have])
-        self.waited = 0 if (progress > self.best * [1, 0.99, 1.03]).any() else self.waited + 1
-        self.best, spent = np.maximum(self.best, progress), session.evaluations - self.begun
-        if self.waited == _PATIENCE and not arrived:
-            raise stalled(have > 0)
-        if self.waited == _PATIENCE or (arrived and spent > 40 * self.size):
+        is_stuck = self._is_stuck(target, support)
+        if not arrived and is_stuck:
+            raise stalled(support > 0)
+        if not arrived:
+            return fitted, self.size
+        if is_stuck or self._spent > settings.LONGEST_REFINEMENT * self.size:
             return fitted, 0
-        return fitted, max(self.size, spent // 3 * arrived)
+        return fitted, max(self.size, self._spent // settings.LEVEL_GROWTH)
 
-    def _good_as_it_is(self, waste: float, drawn: int) -> bool:
-        room = max(0.08, min(0.4 * self.size * self.session.goal.precision**2, 0.3))
-        return (
-            not self.session.traits.has_margin
-            and 0 < waste < 1 + self.share + room
-            and effective_size(self.pool.weights(self.pool.batch.log_target)) > 0.5 * drawn
-        )
+    def _fit(self, log_aim: np.ndarray, support: float) -> Softened:
+        """Refit the mixture to the hardest target that the pool supports, and return that."""
+        wanted = int(np.clip(self.session.dimension, *settings.FIT_POINTS))
+        target = self.pool.softened(log_aim, wanted, self.session.traits.has_factor)
+        if target.weights.any():
+            self.mixture = refit(self.mixture, self.anchors, self.pool.batch.u, target.weights)
+        if target.threshold == 0 and self.few_dimensions and support > 0:
+            self._grow(log_aim, target.weights)
+        return target
 
-    def _done(self, tried: Proposal, log_aim: np.ndarray, waste: float, have: float) -> bool:
-        """Whether `have` effective points support the fit, and more would not pay.
+    def _is_stuck(self, target: Softened, support: float) -> bool:
+        progress = np.array([target.exponent, -target.threshold, support])
+        advanced = (progress > self._best_progress * settings.PROGRESS).any()
+        self._idle_levels = 0 if advanced else self._idle_levels + 1
+        self._best_progress = np.maximum(self._best_progress, progress)
+        return self._idle_levels == settings.PATIENCE
 
-        It spends up to half of what the final stage would still cost. The `waste` of the proposal
-        just drawn from is an honest figure for that; the new fit's would be hopeful.
+    def _good_as_it_is(self, moment: float, drawn: int) -> bool:
+        if self.session.traits.has_margin:
+            return False
+        affordable = settings.CHECK_LEVEL_SHARE * self.size * self.session.goal.precision**2
+        room = np.clip(affordable, *settings.CHECK_ROOM)
+        support = effective_size(self.pool.weights(self.pool.batch.log_target))
+        is_even = 0 < moment < 1 + self.defensive_share + room
+        return is_even and support > settings.CHECK_EFFECTIVE_SHARE * drawn
+
+    def _support_needed(self) -> float:
+        d = self.session.dimension
+        extra, each, per_variable = settings.SUPPORT_EXTRA
+        if d > 2 and self.few_dimensions:
+            each += per_variable * d
+        needed = settings.SUPPORT.of(d, 0) + each * (self._components - 1) + extra
+        return self.effort * min(needed, settings.MOST_SUPPORT)
+
+    def _is_done(self, tried: Proposal, log_aim: np.ndarray, moment: float, support: float) -> bool:
+        """Whether `support` effective points are enough for the fit, and more would not pay.
+
+        It spends up to half of what the final stage would still cost. The second `moment` of the
+        proposal just drawn from is an honest figure for that; the new fit's would be hopeful.
         """
-        session, d, components = self.session, self.session.dimension, self._components
-        each = 20 + 16 * d * (2 < d <= FEW)
-        enough = self.effort * min(max(100, 4 * d) + each * (components - 1) + 30, 2000)
-        final = (waste - 1) / session.goal.precision**2
-        spent = min(session.evaluations - self.begun, 20 * self.size) + self.size
-        lenient = final <= spent and (d > FEW or (session.traits.bounded and components > 6))
-        supported = have >= enough / (3 if lenient else 1)
-        settled, self.last_waste = waste > 0.9 * self.last_waste and have > 2 * enough, waste
-        # A posterior whose flattened form is still poorly covered has arms yet to be found.
-        if self.posterior and spent < 20 * self.size:
-            supported &= self.pool.waste(tried, log_aim).sum() < 3.3
-        return supported and (final < 2 * spent or settled)
+        needed = self._support_needed()
+        final_cost = (moment - 1) / self.session.goal.precision**2
+        long = settings.LONG_REFINEMENT * self.size
+        spent = min(self._spent, long) + self.size
+        settled = moment > settings.SETTLED * self._last_moment and support > 2 * needed
+        self._last_moment = moment
+        crowded = self.session.traits.bounded and self._components > settings.LENIENT_COMPONENTS
+        if final_cost <= spent and (crowded or not self.few_dimensions):
+            needed /= settings.LENIENCY
+        seeks_arms = self.follows_arms and spent < long
+        if seeks_arms and self.pool.second_moment(tried, log_aim) >= settings.COVERED_ARMS:
+            return False
+        return support >= needed and (final_cost < 2 * spent or settled)
 
     def _grow(self, log_aim: np.ndarray, weights: np.ndarray) -> None:
         """Add components where the mixture is thinnest, while the points can support them."""
-        pool, d, have = self.pool, self.session.dimension, effective_size(weights)
-        waste = pool.waste(self._defended(self.mixture), log_aim)
-        # A component's parameters flatter the fit by this much on the points that it is fitted to.
-        flattery = 1.5 * (1 + d * (d + 3) / 2) / have
-        for _ in range(3):
-            if have < (len(self.mixture.weights) + 1) * (15 + 4 * d):
+        pool = self.pool
+        d = self.session.dimension
+        support = effective_size(weights)
+        moments = pool.second_moments(self._defended(self.mixture), log_aim)
+        parameters = 1 + d * (d + 3) / 2
+        gain = settings.COMPONENT_GAIN - settings.OVERFIT_PENALTY * parameters / support
+        each, per_variable = settings.COMPONENT_POINTS
+        for _ in range(settings.MOST_NEW_COMPONENTS):
+            if support < (len(self.mixture.weights) + 1) * (each + per_variable * d):
                 break
-            larger = with_component(self.mixture, pool.batch.u[waste.argmax()])
+            larger = with_component(self.mixture, pool.batch.u[moments.argmax()])
             trial = refit(larger, [], pool.batch.u, weights)
-            trial_waste = pool.waste(self._defended(trial), log_aim)
-            if trial_waste.sum() > (0.95 - flattery) * waste.sum():
+            trial_moments = pool.second_moments(self._defended(trial), log_aim)
+            if trial_moments.sum() > gain * moments.sum():
                 break
-            self.mixture, waste = trial, trial_waste
+            self.mixture = trial
+            moments = trial_moments
 
-    def _sharpened(self) -> GaussianProposal:
-        """A fit to the posterior itself, with as much of the flattened one as its tails need."""
-        pool, broad, log_aim = self.pool, self.mixture, self.pool.log_aim(0.05)
-        sharp = refit(broad, self.anchors, pool.batch.u, pool.weights(pool.batch.log_target))
+    def _chosen(
+        self, fitted: GaussianProposal, tried: GaussianProposal, log_aim: np.ndarray
+    ) -> GaussianProposal:
+        choices = [fitted, tried]
+        if self.follows_arms:
+            choices = self._sharpened()
+            log_aim = self.pool.log_flattened(settings.FLATTENED_SHARES[-1])
+        best = min(choices, key=lambda choice: self.pool.second_moment(choice, log_aim))
+        return patched(best, self.pool) if self.few_dimensions else best
+
+    def _sharpened(self) -> list[GaussianProposal]:
+        """Fits to the posterior itself, with more and more of the flattened one for its tails."""
+        broad = self.mixture
+        batch = self.pool.batch
+        sharp = refit(broad, self.anchors, batch.u, self.pool.weights(batch.log_target))
         blends = [
             GaussianProposal.of(
                 sharp.components + broad.components,
                 np.append((1 - share) * sharp.weights, share * broad.weights),
             )
-            for share in (0.3, 0.5, 0.75)
+            for share in settings.BROAD_SHARES
         ]
-        choices = map(self._defended, [*blends, broad])
-        return min(choices, key=lambda q: pool.waste(q, log_aim).sum())
+        return [self._defended(mixture) for mixture in (*blends, broad)]
 
 
-def _patched(proposal: GaussianProposal, pool: Pool) -> GaussianProposal:
+def patched(proposal: GaussianProposal, pool: Pool) -> GaussianProposal:
     """Small defensive Gaussians on the known failing points that would still weigh the most.
 
     A few points cannot support a fit, but they do show a region that the final stage would meet
@@ -145,17 +201,18 @@ def _patched(proposal: GaussianProposal, pool: Pool) -> GaussianProposal:
     """
     log_target = pool.batch.log_target
     mass = pool.weights(log_target)
-    for _ in range(24):
-        waste = pool.waste(proposal, log_target)
-        if mass[thin := waste > 25 * mass].sum() < 0.002:
+    for _ in range(settings.MOST_PATCHES):
+        moments = pool.second_moments(proposal, log_target)
+        heavy = moments > settings.PATCH_WEIGHT * mass
+        if mass[heavy].sum() < settings.PATCH_MASS:
             break
-        u = pool.batch.u[point := np.where(thin, waste, 0).argmax()]
-        component = proposal.components[int(proposal.log_components(u)[: proposal.aimed].argmax())]
-        patch = GaussianProposal.of([broadened(component._replace(mean=u))])
-        # The share that brings this point's weight down to three times the mean.
-        share = waste[point] / (3 * mass[point]) * np.exp(proposal.log_prob(u) - patch.log_prob(u))
-        weights = np.append(proposal.weights, np.clip(share, 0.002, 0.03))
-        proposal = GaussianProposal.of(
-            proposal.components + patch.components, weights, proposal.defensive + 1
-        )
+        worst = np.where(heavy, moments, 0).argmax()
+        u = pool.batch.u[worst]
+        nearest = proposal.components[int(proposal.log_components(u)[: proposal.aimed].argmax())]
+        patch = GaussianProposal.of([broadened(nearest._replace(mean=u))])
+        excess = moments[worst] / (settings.PATCHED_WEIGHT * mass[worst])
+        share = excess * np.exp(proposal.log_prob(u) - patch.log_prob(u))
+        weights = np.append(proposal.weights, np.clip(share, *settings.PATCH_SHARES))
+        components = proposal.components + patch.components
+        proposal = GaussianProposal.of(components, weights, proposal.defensive + 1)
     return proposal

@@ -11,8 +11,11 @@ from .._numerics.tally import effective_size, normalised, weight_cov
 from .._proposals.base import Proposal
 from .._run.session import Points, Session
 from .._status import Status, Stopped
+from . import settings
 
-MOST_LEVELS = 60
+_HALVINGS = 30
+_SMOOTHING_RANGE = 1e3  # how far past the margins seen a smoothing can still make a difference
+_LEAST_EXPONENT = 1e-30
 
 
 class Temperature(NamedTuple):
@@ -39,10 +42,11 @@ class Batch(NamedTuple):
         """The target over the prior. A zero factor is zero at every exponent."""
         smoothing, exponent = temperature
         possible = (self.log_factor > -np.inf) & (self.margin < np.inf)
+        soft = 0.0
         if smoothing == 0:
-            possible, soft = possible & (self.margin <= 0), 0.0
-        else:
-            soft = 0.0 if smoothing == math.inf else special.log_ndtr(-self.margin / smoothing)
+            possible &= self.margin <= 0
+        elif smoothing < math.inf:
+            soft = special.log_ndtr(-self.margin / smoothing)
         return np.where(possible, soft + exponent * np.where(possible, self.log_factor, 0), -np.inf)
 
     @property
@@ -60,7 +64,7 @@ Step = Callable[[Batch, Proposal], tuple[Proposal, int]]
 
 def run_levels(session: Session, proposal: Proposal, size: int, step: Step) -> Proposal:
     found = False
-    for _ in range(MOST_LEVELS):
+    for _ in range(settings.MOST_LEVELS):
         batch = Batch.at(session, proposal, proposal.draw(session.generator, size)[0])
         found |= bool((batch.log_target > -np.inf).any())
         proposal, size = step(batch, proposal)
@@ -75,18 +79,22 @@ def stalled(found: bool) -> Stopped:
 
 def relative_cov(batch: Batch, old: Temperature, new: Temperature) -> float:
     """The c.o.v. of the new target over the old one, under the old one."""
-    before, after = batch.weights(old), batch.weights(new)
+    before = batch.weights(old)
+    after = batch.weights(new)
+    if not after.any():
+        return math.inf
     seen = before > 0
-    return (
-        math.sqrt(max((after[seen] ** 2 / before[seen]).sum() - 1, 0)) if after.any() else math.inf
-    )
+    return math.sqrt(max((after[seen] ** 2 / before[seen]).sum() - 1, 0))
 
 
 def _farthest(exceeds: Callable[[float], bool], near: float, far: float) -> float:
     """The point from `near` toward `far`, on a logarithmic scale, where `exceeds` turns true."""
-    for _ in range(30):
+    for _ in range(_HALVINGS):
         middle = math.sqrt(near) * math.sqrt(far)
-        near, far = (near, middle) if exceeds(middle) else (middle, far)
+        if exceeds(middle):
+            far = middle
+        else:
+            near = middle
     return near
 
 
@@ -101,26 +109,26 @@ def cool(
 
     When both can move, the smoothing gets half of the room and the exponent the rest.
     """
-    new = old if session.traits.has_factor else old._replace(exponent=1.0)
-    sizes = np.abs(batch.margin[np.isfinite(batch.margin) & (batch.margin != 0)])
-    if session.traits.has_margin and old.smoothing > 0:
-        room = limit if new.exponent == 1 else (spread(old) + limit) / 2
-        if spread(new._replace(smoothing=0.0)) <= room or not len(sizes):
-            new = new._replace(smoothing=0.0)
-        else:
-            widest, base = min(old.smoothing, 1e3 * sizes.max()), new
-            narrowest = min(1e-3 * sizes.min(), widest)
-            smoothing = _farthest(
-                lambda s: spread(Temperature(s, base.exponent)) > room, widest, narrowest
-            )
-            new = new._replace(smoothing=smoothing)
-    smoothing = new.smoothing
-    if new.exponent == 1 or spread(Temperature(smoothing, 1.0)) <= limit:
+    smoothing = old.smoothing
+    exponent = old.exponent if session.traits.has_factor else 1.0
+    if session.traits.has_margin and smoothing > 0:
+        room = limit if exponent == 1 else (spread(old) + limit) / 2
+        smoothing = _sharpest(batch, smoothing, lambda s: spread(Temperature(s, exponent)) > room)
+    if exponent == 1 or spread(Temperature(smoothing, 1.0)) <= limit:
         return Temperature(smoothing, 1.0)
-    exponent = _farthest(
-        lambda e: spread(Temperature(smoothing, e)) > limit, max(old.exponent, 1e-30), 1.0
-    )
-    return Temperature(smoothing, exponent)
+    least = max(exponent, _LEAST_EXPONENT)
+    highest = _farthest(lambda e: spread(Temperature(smoothing, e)) > limit, least, 1.0)
+    return Temperature(smoothing, highest)
+
+
+def _sharpest(batch: Batch, smoothing: float, exceeds: Callable[[float], bool]) -> float:
+    """The least smoothing, from the present one down, at which `exceeds` is still false."""
+    sizes = np.abs(batch.margin[np.isfinite(batch.margin) & (batch.margin != 0)])
+    if not exceeds(0.0) or not len(sizes):
+        return 0.0
+    widest = min(smoothing, _SMOOTHING_RANGE * sizes.max())
+    narrowest = min(1 / _SMOOTHING_RANGE * sizes.min(), widest)
+    return _farthest(exceeds, widest, narrowest)
 
 
 def record(session: Session, proposal: Proposal, weights: np.ndarray, **target: float) -> None:

@@ -8,7 +8,7 @@ from scipy import stats
 
 import jaxceis as jc
 from jaxceis import examples
-from jaxceis._search import survey
+from jaxceis._search import settings
 
 CASES = {**STATIC, **PAPER_STATIC}
 SAMPLERS = [
@@ -270,7 +270,7 @@ def test_estimate_under_a_transformation_points_to_log_probability(transform):
 
 
 def test_more_regions_than_a_search_can_count_are_said_to_be_so(monkeypatch):
-    monkeypatch.setattr(survey, "_MOST_PEAKS", 20)
+    monkeypatch.setattr(settings, "MOST_DESIGN_POINTS", 20)
     with pytest.warns(jc.ReliabilityWarning, match="separate failure regions"):
         result = jc.estimate(jc.LimitState(normals(60), lambda x: 4.5 - x["u"].max()), key=0)
     assert not result.converged and 0 < result.probability < 60 * stats.norm.sf(4.5)

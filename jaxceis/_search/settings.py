@@ -1,0 +1,299 @@
+"""Every tuning number of the search, with what it guards against.
+
+Lengths are in prior standard deviations, and heights are logarithms of a density. None of these
+numbers can bias an estimate: they decide which regions are found, and at what cost.
+"""
+
+from typing import NamedTuple
+
+from .._proposals.adaptation import FEW_DIMENSIONS, FULL_FIT_DIMENSIONS
+
+__all__ = ["FEW_DIMENSIONS", "FULL_FIT_DIMENSIONS"]
+
+# Effort
+
+#: The c.o.v. for which the sizes below are set. A tighter one needs smaller regions found.
+USUAL_COV = 0.05
+#: Sizes grow as the root of the tightening, up to this factor.
+MOST_EFFORT = 3.0
+#: The extra effort of a second search, after the final samples exposed the first.
+REPAIR_EFFORT = 1.5
+
+# Exploration
+
+
+class Exploration(NamedTuple):
+    scales: tuple[float, ...]  #: widths of the Latin hypercubes
+    points: int  #: at each scale
+    starts: int  #: descents from the best of those points
+    prior_points: int  #: drawn from the prior, to see whether failure is common
+    common: float  #: a probability from which the prior itself is the best proposal
+
+
+#: A smooth guide slopes toward failure from afar, so a few points find its basins.
+SMOOTH_GUIDE = Exploration(scales=(2.0, 3.0), points=96, starts=6, prior_points=16, common=0.5)
+#: Among many variables a wide point is mostly noise, and the slopes do the work.
+SMOOTH_GUIDE_OF_MANY = SMOOTH_GUIDE._replace(points=40, starts=2)
+#: A margin may be flat until it fails, so points must land in the region itself.
+MARGIN = Exploration(scales=(2.0, 3.0, 4.5), points=128, starts=10, prior_points=96, common=0.25)
+#: A likelihood is no probability, so the prior never serves.
+LIKELIHOOD = MARGIN._replace(prior_points=32, common=float("inf"))
+#: Above this dimension, an explored point is a poor guess at a region.
+MANY_DIMENSIONS = 10
+#: A start must beat this many neighbours, and two for each variable: fewer let noise pass.
+NEIGHBOURS = 6
+#: More neighbours than this would hide a small region beside a large one.
+MOST_NEIGHBOURS = 16
+#: Components of an earlier proposal to descend from, beyond one for each part.
+EARLIER_STARTS = 4
+
+# Descent
+
+#: A longer step can leap over the region that it was heading for.
+LONGEST_STEP = 3.0
+#: Beyond this radius, probabilities underflow even in float64.
+FARTHEST = 45.0
+#: Steps of a descent, and two more for each variable up to `LEARNED_DIMENSIONS`.
+DESCENT_STEPS = 25
+#: BFGS needs a step for each curved direction, and few surfaces have more than these.
+LEARNED_DIMENSIONS = 20
+#: FORM reports the point itself, so it gets more steps.
+EXACT_DESCENT_STEPS = 100
+#: The predicted fall in cost at which to stop. A proposal needs no more than a rough centre.
+DESCENT_TOLERANCE = 0.03
+#: A point this near the surface counts as failing, since descents approach from either side.
+SURFACE_SLACK = 0.1
+#: The merit function's penalty over the Lagrange multiplier; above one, the penalty is exact.
+PENALTY_FACTOR = 1.5
+#: Armijo's share of the predicted fall that a step must achieve.
+SUFFICIENT_FALL = 1e-4
+#: Tries of a line search on a margin, where failing ones mean a kink or a jump.
+MARGIN_BACKTRACKS = 4
+#: Tries on a factor or for FORM, where a sharp likelihood calls for very short steps.
+FACTOR_BACKTRACKS = 10
+#: The least and the most by which one try shortens the step.
+BACKTRACK_RANGE = (0.15, 0.5)
+#: Powell's damping keeps this share of the assumed curvature, so the metric stays positive.
+LEAST_CURVATURE_SHARE = 0.2
+#: Descents that run at a time. Later ones stop early where earlier ones have been.
+DESCENTS_TOGETHER = 16
+
+# Design points
+
+#: A descent this near a known design point would end there.
+SAME_POINT = 0.7
+#: Near a narrow component, distances are measured in this many of its own deviations.
+SAME_POINT_DEVIATIONS = 4
+#: A descent goes on past another's end if it is already higher by this much.
+OVERTAKING = 1
+#: A point this far above every tangent plane belongs to no known region.
+UNEXPLAINED_HEIGHT = 0.5
+#: A tried start claims its surroundings up to this height, so that the next start differs.
+TRIED_HEIGHT = 2
+#: Rounds of descents from unexplained points.
+ROUNDS = 12
+#: The least and the most starts in one such round.
+ROUND_STARTS = (4, 8)
+#: A design point this far below the highest, in log-mass, holds nothing.
+NEGLIGIBLE = 14.0
+#: A region counts as significant with this share of the heaviest one's mass.
+SIGNIFICANT = 0.01
+#: This many significant regions beyond the named parts suggest that there are more.
+SUSPICIOUS_COUNT = 3
+#: Fresh points for each known region, when looking for more.
+POINTS_PER_REGION = 12
+#: Past this many regions, no search can vouch for finding them all.
+MOST_DESIGN_POINTS = 300
+#: A failing point on a descent's path needs a Gaussian when this far above all tangent planes,
+PATH_POINT_HEIGHT = 1
+#: unless it is this far below the highest design point.
+PATH_POINT_DEPTH = 7.0
+#: Bounds the cost of the Gaussians on paths.
+MOST_PATH_POINTS = 32
+
+# The Gaussian at a design point
+
+#: Gradients for the curvature of a factor: when many parts overlap, usually, and with effort.
+CURVATURE_PROBES = (4, 12, 32)
+#: With more parts than this, their Gaussians overlap, and each needs little curvature.
+MANY_PARTS = 16
+#: Directions that are probed at a time.
+PROBE_BLOCK = 4
+#: The longest step of a probe. Shorter ones would read rounding as curvature.
+PROBE_STEP = 0.3
+#: Noise on the probed directions, which keeps them independent where nothing is curved.
+PROBE_JITTER = 1e-4
+#: A flat or concave direction would otherwise get an endless Gaussian.
+LEAST_CURVATURE = 0.3
+#: Scales within this share of the common one need no axis of their own.
+AXIS_TOLERANCE = 0.02
+#: A cut-off tail is exponential, so a Gaussian of its own variance would be too thin.
+TAIL_WIDENING = 1.5
+#: Behind a step at radius r the prior's tail is about 1 / r wide. This is that width times r,
+STEP_TAIL = 1.3
+#: and this is its cap.
+WIDEST_STEP_TAIL = 0.5
+#: The log-factor falls by less than this behind a step.
+STEP_FLATNESS = 0.5
+#: The share of the added width by which the mean moves out into that tail.
+STEP_SHIFT = 0.6
+
+# Bends
+
+#: Long enough to feel a bend that is flat at the design point itself.
+BEND_STEP = 1.5
+#: Gradients for the bends of one surface, the normal included.
+MOST_BEND_PROBES = 33
+#: The heaviest design points, beyond one for each part, whose bends are probed,
+BENT_POINTS = 12
+#: if they hold this share of the mass.
+BENT_POINT_SHARE = 1e-3
+#: Nearer the origin than this, the prior's own width covers any bend.
+LEAST_BENT_BETA = 1
+#: A factor has a surface if its Gaussian is thinner than this toward the origin.
+SURFACE_THICKNESS = 0.5
+#: A turn of the normal, times beta and the root of the dimension, that is worth following:
+#: at first, since a short step along a quartic bend hardly turns it, and later.
+FAINT_TURNS = (0.002, 0.2)
+#: Beta times the summed curvatures, below which a bend adds under a tenth to the mass.
+LEAST_BEND = 0.2
+#: Widens the saddlepoint Gaussian, since real surfaces are no paraboloids.
+BEND_WIDENING = 1.3
+#: Caps the logarithm of the mass that one bend claims.
+MOST_BEND_GAIN = 10
+#: Of all samples; the design points keep the rest.
+MOST_BEND_SHARE = 0.6
+
+# Ridges
+
+#: Significant regions beyond the parts from which to test for a ridge at the end,
+RIDGE_COUNT = 5
+#: and from which to test at once, since a ridge has design points without end.
+LONG_RIDGE_COUNT = 32
+#: More Gaussians on descents' paths than this show a ridge with no test.
+RIDGE_PATH_POINTS = 2
+#: Pairs of neighbours between which the height is read.
+RIDGE_PAIRS = 12
+#: Radial offsets at which it is read, since a ridge is thin and no exact circle.
+RIDGE_OFFSETS = (-0.5, -0.2, 0.05, 0.25, 0.6)
+#: A ridge dips by less than this between neighbours,
+RIDGE_DIP = 4
+#: for this share of the pairs.
+RIDGE_AGREEMENT = 0.75
+#: Design points farther apart than this cover next to nothing of their ridge.
+RIDGE_GAP = 4
+#: The share of the Gaussian across a ridge, and the design points kept beside it: when they
+#: lie close,
+CLOSE_RIDGE = (0.5, 40)
+#: and when they lie far apart.
+SPARSE_RIDGE = (0.8, 2)
+#: A ridge spans the variables whose spread is this share of the mean spread.
+RIDGE_SPAN = 0.05
+#: Its centre is off the origin only by more than this many standard errors.
+RIDGE_OFFSET_ERRORS = 3
+
+# Refinement
+
+#: Levels of any tempering, after which it has stalled.
+MOST_LEVELS = 60
+#: Levels without progress, after which refinement gives up.
+PATIENCE = 8
+#: Progress is a higher exponent, or a threshold lower or an effective size higher by these.
+PROGRESS = (1, 0.99, 1.03)
+#: The defensive share under a smooth guide, whose fits are good, and under any other.
+DEFENSIVE_SHARES = (0.1, 0.2)
+
+
+class Size(NamedTuple):
+    """A number of points: the greatest of three needs."""
+
+    least: int
+    per_dimension: int
+    per_component: int
+
+    def of(self, dimension: int, components: float) -> float:
+        return max(self.least, self.per_dimension * dimension, self.per_component * components)
+
+
+#: Points of a level: enough for a mean in every variable and for every component.
+LEVEL = Size(least=160, per_dimension=4, per_component=20)
+#: Points that only check a mixture that is likely good as it is.
+CHECK = Size(least=48, per_dimension=0, per_component=4)
+#: The excess second moment that such a check may pass: at least, at most,
+CHECK_ROOM = (0.08, 0.3)
+#: and between those, what costs the final stage this share of one more level.
+CHECK_LEVEL_SHARE = 0.4
+#: The effective share of the check's points, without which its second moment means little.
+CHECK_EFFECTIVE_SHARE = 0.5
+#: The least and the most effective points for a fit; between them, one for each variable.
+FIT_POINTS = (30, 100)
+#: Effective points that support a final fit.
+SUPPORT = Size(least=100, per_dimension=4, per_component=0)
+#: On top of that: in all, for each further component, and for each variable of its covariance.
+SUPPORT_EXTRA = (30, 20, 16)
+#: Caps that support, which would otherwise outgrow the final stage.
+MOST_SUPPORT = 2000
+#: When the final stage is cheaper than the search so far, the support is divided by this,
+LENIENCY = 3
+#: in many dimensions or with more components than this.
+LENIENT_COMPONENTS = 6
+#: A second moment that stays above this share of the last has settled.
+SETTLED = 0.9
+#: Levels' worth of points after which more must pay for themselves,
+LONG_REFINEMENT = 20
+#: and after which refinement ends.
+LONGEST_REFINEMENT = 40
+#: Once at the target, a level is at least the points so far over this.
+LEVEL_GROWTH = 3
+#: The flattened share of the target: for a posterior in few dimensions, for any other target
+#: there, and for judging a posterior's last fit.
+FLATTENED_SHARES = (0.75, 0.1, 0.05)
+#: Flattening raises the density to the power 1 / (1 + this / sqrt(dimension)).
+FLATTENING = 3.5
+#: A flattened posterior with a second moment above this has arms yet to be found.
+COVERED_ARMS = 3.3
+#: Shares of the flattened fit to try beside the sharp one.
+BROAD_SHARES = (0.3, 0.5, 0.75)
+#: Components added in one level.
+MOST_NEW_COMPONENTS = 3
+#: Effective points that each component needs: in all, and for each variable.
+COMPONENT_POINTS = (15, 4)
+#: A new component must bring the second moment down to this share,
+COMPONENT_GAIN = 0.95
+#: after allowing this much for each parameter over the effective points, as Akaike does.
+OVERFIT_PENALTY = 1.5
+#: Weights that need a power below this have more than a few heavy points: soften the target.
+MILD_POWER = 0.3
+#: The ratio and the number of the exponents that are tried on a factor,
+EXPONENTS = (0.6, 80)
+#: and of the powers that are tried on weights.
+POWERS = (0.8, 50)
+#: A known failing point needs a patch if it would weigh this many times the mean,
+PATCH_WEIGHT = 25
+#: and such points hold this share of the mass.
+PATCH_MASS = 0.002
+#: A patch brings the weight down to this many times the mean,
+PATCHED_WEIGHT = 3
+#: with a share of the samples in this range.
+PATCH_SHARES = (0.002, 0.03)
+#: Bounds the time spent on patches.
+MOST_PATCHES = 24
+
+# Repair and safeguards
+
+#: The heaviest final samples, from which a second search descends.
+REPAIR_STARTS = 3
+#: The weight of the design points that it finds, beside one for the old mixture.
+REPAIR_WEIGHT = 0.25
+#: A defensive component with this share is a ridge's, and is kept.
+RIDGE_GUARD_SHARE = 0.25
+#: The defensive share of design points that no refinement has checked.
+UNREFINED_DEFENCE = 0.4
+#: Points that measure what a published method's proposal misses,
+SAFEGUARD_POINTS = 256
+#: where missing means a density this many times too low.
+SAFEGUARD_RATIO = 20
+#: The least and the most of its final samples that go to the design points.
+SAFEGUARD_SHARES = (0.1, 0.5)
+#: Samples of the rough estimate that checks subset simulation.
+SECOND_OPINION_POINTS = 512
