@@ -11,6 +11,30 @@ from jaxtyping import Array, Bool, Float
 from .._numerics import tails
 from .response import Response, rise, summed
 
+#: An impulse response this many times its limit has failed. Capping it, and its moments at the
+#: square, keeps an unstable structure's rates finite.
+_MOST_IMPULSE = 1e4
+#: A variance from an FFT is uncertain by this many roundings of its peak.
+_FFT_ROUNDINGS = 4
+#: In squared limits. It keeps beta finite for a response that nothing drives.
+_LEAST_VARIANCE = 1e-12
+#: Between a response and its rise. They are one and the same at the first step.
+_MOST_CORRELATION = 0.999
+#: The mean rise at a crossing, in its standard deviations. Far below zero, Rice's formula is lost
+#: to cancellation; far above, it leaves the range of the quadrature.
+_MOST_DRIFT = 3.0
+#: With more crossings than this expected, or a limit within this many standard deviations, failure
+#: is common, and counting it beats conditioning on it.
+_LIKELY_CROSSINGS = 3
+_LIKELY_BETA = 1
+#: Gauss's rule over the speed at a crossing: its nodes, and its reach in standard deviations.
+_SPEED_NODES = 8
+_SPEED_REACH = 4
+#: The least share of a variance that conditioning leaves. A twin response would have none.
+_LEAST_RESIDUAL = 1e-5
+#: The least share of its crossings that a response keeps, so that its logarithm is finite.
+_LEAST_INSIDE = 1e-6
+
 
 class Barrier(NamedTuple):
     """Limits for responses that are scaled to an upper limit of one."""
@@ -21,12 +45,13 @@ class Barrier(NamedTuple):
     def levels(self, response: Response) -> Float[Array, "sides responses"]:
         """The limits that need a treatment of their own: a mirror image does not."""
         upper = jnp.ones(len(response.impulse), response.impulse.dtype)
-        return (
-            upper[None] if self.lower is None or self.symmetric else jnp.stack([upper, self.lower])
-        )
+        if self.lower is None or self.symmetric:
+            return upper[None]
+        return jnp.stack([upper, self.lower])
 
     @property
     def log_copies(self) -> float:
+        """The logarithm of how many limits each of `levels` stands for."""
         return math.log(2) if self.symmetric else 0.0
 
 
@@ -40,44 +65,78 @@ class Rates(NamedTuple):
     likely: Bool[Array, ""]  #: whether failure is common enough to be simulated directly
 
 
-def _bounded(values: Array, most: float) -> Array:
-    """A response that has grown this far past its limit has failed; keep what follows finite."""
+def _bounded(values: Float[Array, "*shape"], most: float) -> Float[Array, "*shape"]:
+    """Replace what is too large in either direction, or not a number, by `most`."""
     return jnp.where(jnp.abs(values) < most, values, most)
 
 
-def _floored(variance: Array) -> Array:
+def _floored(variance: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
     """Keep a variance above the rounding error of the FFT that made it."""
     peak = jax.lax.stop_gradient(variance).max(-1, keepdims=True)
-    return jnp.maximum(variance, 4 * jnp.finfo(variance.dtype).eps * peak + 1e-12)
+    rounding = _FFT_ROUNDINGS * jnp.finfo(variance.dtype).eps * peak
+    return jnp.maximum(variance, rounding + _LEAST_VARIANCE)
 
 
 def variance(response: Response) -> Float[Array, "responses length"]:
+    """Of each response at every step."""
     impulse = response.impulse
     return response.accumulate((impulse * response.correlated(impulse)).sum(1))
 
 
-def crossing_rates(response: Response, barrier: Barrier, stride: int) -> Rates:
-    impulse = response.impulse if response.colour is None else _bounded(response.impulse, 1e4)
+class _Moments(NamedTuple):
+    """Of the responses and of their rises over a step, at the end of every stride."""
+
+    std: Float[Array, "responses points"]
+    rise_std: Float[Array, "responses points"]
+    correlation: Float[Array, "responses points"]
+
+
+def _moments(response: Response, stride: int) -> _Moments:
+    impulse = response.impulse
+    if response.colour is not None:
+        impulse = _bounded(impulse, _MOST_IMPULSE)  # an FFT would spread an overflow to all steps
     partner = response.correlated(impulse)
     squares = impulse * partner
-    ends = rise(squares[..., stride - 1 :: stride].sum(1)) / 2
-    sums = [summed(squares, stride), ends, summed(rise(impulse) * rise(partner), stride)]
-    h_variance, covariance, d_variance = response.accumulate(_bounded(jnp.stack(sums), 1e8))
-    std, speed = jnp.sqrt(_floored(h_variance)), jnp.sqrt(_floored(d_variance))
-    rho = jnp.clip(covariance / (std * speed), -0.999, 0.999)
-    beta, rest = jnp.abs(barrier.levels(response))[..., None] / std, jnp.sqrt(1 - rho**2)
-    z = jnp.maximum(rho * beta / rest, -3.0)
-    mean_rise = speed / std * rest * (jnp.exp(tails.log_pdf(z)) + z * tails.cdf(z))
-    mills = 1.25 / (0.6 * beta + jnp.sqrt(1 + 0.42 * beta**2))  # about Phi(-beta) / phi(beta)
+    increments = [
+        summed(squares, stride),
+        rise(squares[..., stride - 1 :: stride].sum(1)) / 2,
+        summed(rise(impulse) * rise(partner), stride),
+    ]
+    moments = response.accumulate(_bounded(jnp.stack(increments), _MOST_IMPULSE**2))
+    own_variance, covariance, rise_variance = moments
+    std = jnp.sqrt(_floored(own_variance))
+    rise_std = jnp.sqrt(_floored(rise_variance))
+    correlation = jnp.clip(covariance / (std * rise_std), -_MOST_CORRELATION, _MOST_CORRELATION)
+    return _Moments(std, rise_std, correlation)
+
+
+def _mills_ratio(beta: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
+    """About Phi(-beta) / phi(beta), for beta >= 0."""
+    return 1.25 / (0.6 * beta + jnp.sqrt(1 + 0.42 * beta**2))
+
+
+def crossing_rates(response: Response, barrier: Barrier, stride: int) -> Rates:
+    """Rice's formula: the density at the limit, times the mean outward rise there."""
+    std, rise_std, rho = _moments(response, stride)
+    beta = jnp.abs(barrier.levels(response))[..., None] / std
+    residual = jnp.sqrt(1 - rho**2)
+    drift = jnp.maximum(rho * beta / residual, -_MOST_DRIFT)
+    positive_part = jnp.exp(tails.log_pdf(drift)) + drift * tails.cdf(drift)
+    mean_rise = rise_std / std * residual * positive_part
+    mills = _mills_ratio(beta)
     log_density = tails.log_pdf(beta) + barrier.log_copies
+    rice = log_density + jnp.log(mean_rise)
+    beyond = log_density + jnp.log(mills)
     # With a coarse step, a crossing counts only if the response is still beyond at the next one.
-    entry = log_density + jnp.log(mean_rise) - jnp.log1p((mean_rise / mills) ** 3) / 3
+    # This is a smooth minimum of the two rates.
+    entry = rice - jnp.log1p((mean_rise / mills) ** 3) / 3
+
     starts = stride * np.arange(std.shape[-1])
     counted = np.clip(response.steps - starts, 0, stride)
     log_steps = np.where(counted > 0, np.log(np.maximum(counted, 1)), -np.inf).astype(std.dtype)
-    expected = jnp.exp(entry + log_steps).sum((0, 2)).max()
-    likely = (expected > 3) | (jnp.where(counted > 0, beta, jnp.inf).min() < 1)
-    rice, beyond = log_density + jnp.log(mean_rise), log_density + jnp.log(mills)
+    crossings = jnp.exp(entry + log_steps).sum((0, 2)).max()
+    least_beta = jnp.where(counted > 0, beta, jnp.inf).min()
+    likely = (crossings > _LIKELY_CROSSINGS) | (least_beta < _LIKELY_BETA)
     return Rates(rice, entry, beyond, log_steps, likely)
 
 
@@ -89,30 +148,38 @@ def log_inside(
     This turns the sum of rates into the rate of leaving the safe box (the extended Poisson
     approximation). The others are taken one at a time, given the crossing and its speed.
     """
-    g = _bounded(response.impulse, 1e4)
-    d, own = rise(g), np.eye(len(g), dtype=bool)[..., None]
+    impulse = _bounded(response.impulse, _MOST_IMPULSE)
+    rises = rise(impulse)
 
     def moment(a: Array, b: Array) -> Array:
         return response.accumulate(summed(a * b, stride))
 
-    hh, dh = moment(g[:, None], g), moment(d[:, None], g)  # [i, j]: of h_i or its rise, with h_j
-    h_variance, covariance = _floored(jnp.diagonal(hh).T), jnp.diagonal(dh).T
-    speed = jnp.sqrt(_floored(moment(d, d) - covariance**2 / h_variance))
-    on_level = hh / h_variance[:, None]
-    on_speed = (dh - covariance[:, None] * on_level) / speed[:, None]
-    spread = jnp.sqrt(jnp.maximum(h_variance - hh * on_level - on_speed**2, 1e-5 * h_variance))
-    nodes, weights = (a.astype(g.dtype) for a in np.polynomial.legendre.leggauss(8))
+    # Regress each response j on the level and the speed of each response i, at [i, j].
+    with_level = moment(impulse[:, None], impulse)
+    with_rise = moment(rises[:, None], impulse)
+    own_variance = _floored(jnp.diagonal(with_level).T)
+    covariance = jnp.diagonal(with_rise).T
+    speed_std = jnp.sqrt(_floored(moment(rises, rises) - covariance**2 / own_variance))
+    on_level = with_level / own_variance[:, None]
+    on_speed = (with_rise - covariance[:, None] * on_level) / speed_std[:, None]
+    residual = own_variance - with_level * on_level - on_speed**2
+    spread = jnp.sqrt(jnp.maximum(residual, _LEAST_RESIDUAL * own_variance))
+
+    itself = np.eye(len(impulse), dtype=bool)[..., None]
+    rule = np.polynomial.legendre.leggauss(_SPEED_NODES)
+    nodes, weights = (column.astype(impulse.dtype)[:, None, None] for column in rule)
 
     def side(level: Array) -> Array:
-        z = jnp.clip(jnp.abs(level)[:, None] * covariance / h_variance / speed, -3, 3)
-        w = (jnp.maximum(z, 0) + 4) * (nodes[:, None, None] + 1) / 2  # outward speed, standardised
-        mass = weights[:, None, None] * w * jnp.exp(tails.log_pdf(w - z))
-        outward = (jnp.sign(level)[:, None] * (w - z))[:, :, None]
-        mean = level[:, None, None] * on_level + outward * on_speed
+        drift = jnp.abs(level)[:, None] * covariance / own_variance / speed_std
+        drift = jnp.clip(drift, -_MOST_DRIFT, _MOST_DRIFT)
+        speed = (jnp.maximum(drift, 0) + _SPEED_REACH) * (nodes + 1) / 2  # outward, standardised
+        mass = weights * speed * jnp.exp(tails.log_pdf(speed - drift))
+        deviation = (jnp.sign(level)[:, None] * (speed - drift))[:, :, None]
+        mean = level[:, None, None] * on_level + deviation * on_speed
         inside = tails.cdf((1 - mean) / spread)
         if barrier.lower is not None:
             inside -= tails.cdf((barrier.lower[:, None] - mean) / spread)
-        share = (mass * jnp.where(own, 1, inside).prod(2)).sum(0) / mass.sum(0)
-        return jnp.log(jnp.maximum(share, 1e-6))
+        share = (mass * jnp.where(itself, 1, inside).prod(2)).sum(0) / mass.sum(0)
+        return jnp.log(jnp.maximum(share, _LEAST_INSIDE))
 
     return jax.vmap(side)(barrier.levels(response))

@@ -7,51 +7,72 @@ products of logarithmic depth, and strictly causal: a response that overflows la
 early, which an FFT's is not.
 """
 
-from typing import Any
+import math
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Complex, Float, Int
+from jaxtyping import Array, Bool, Complex, Float, Int
 
 from .._numerics.linalg import convolve, matmul, orbit, squares, times_square
 from .excitations import Recurrence
 
+#: L, a power of two. Longer blocks cost more in the convolution, and shorter ones in the states.
 BLOCK = 64
+
+
+class Extremes(NamedTuple):
+    """The highest and lowest finite value of each response, and whether it stayed finite."""
+
+    high: Float[Array, " responses"]
+    low: Float[Array, " responses"]
+    finite: Bool[Array, " responses"]
 
 
 class Response(eqx.Module):
     """One structure under its load. Time runs over `length` steps, `steps` rounded up to blocks."""
 
     impulse: Float[Array, "responses loads length"]
-    observed: Float[Array, "block responses states"]  # C F^j
-    driven: Float[Array, "block loads states"]  # F^(j+1) B
-    leaps: Float[Array, "levels states states"]  # F^(L 2^i), transposed
+    observed: Float[Array, "block responses states"]  #: C F^j
+    driven: Float[Array, "block loads states"]  #: F^(j+1) B
+    leaps: Float[Array, "levels states states"]  #: F^(L 2^i), transposed
     envelope: Float[Array, " length"] | None
-    colour: Complex[Array, "frequencies loads loads"] | None
+    colour: Complex[Array, "frequencies loads loads"] | None  #: a factor of the load's spectrum
     steps: int = eqx.field(static=True)
 
     def __init__(self, recurrence: Recurrence, steps: int):
-        change, b, c, envelope, colour, _ = recurrence
-        blocks, inner = -(-steps // BLOCK), BLOCK.bit_length() - 1
+        blocks = math.ceil(steps / BLOCK)
+        b = recurrence.b
+        envelope = recurrence.envelope
+        colour = recurrence.colour
         # Move the load's scale into b, so that the impulse response has the size of the response.
         if envelope is not None:
             peak = _scale(jnp.abs(envelope).max())
-            b, envelope = b * peak, jnp.pad(envelope / peak, (0, blocks * BLOCK - steps))
+            b = b * peak
+            envelope = jnp.pad(envelope / peak, (0, blocks * BLOCK - steps))
         if colour is not None:
             size = _scale(jnp.sqrt((jnp.abs(colour) ** 2).sum(2).mean(0)))
-            b, colour = b * size, colour / size[:, None]
-        powers = squares(change, inner + max(blocks - 1, 1).bit_length())
-        self.leaps = powers[inner:].mT
-        self.observed = orbit(c, powers[:inner])
-        self.driven = orbit(matmul(powers[0], b).T, powers[:inner].mT)
+            b = b * size
+            colour = colour / size[:, None]
+        self.envelope = envelope
+        self.colour = colour
+        self.steps = steps
+
+        doublings_within = BLOCK.bit_length() - 1
+        doublings_across = max(blocks - 1, 1).bit_length()
+        powers = squares(recurrence.change, doublings_within + doublings_across)
+        self.leaps = powers[doublings_within:].mT
+        self.observed = orbit(recurrence.c, powers[:doublings_within])
+        self.driven = orbit(matmul(powers[0], b).T, powers[:doublings_within].mT)
+
+        states, loads = b.shape
+        responses = len(recurrence.c)
         starts = orbit(b.T, self.leaps)[:blocks]
-        (responses, states), loads = c.shape, b.shape[1]
         product = matmul(starts.reshape(-1, states), self.observed.reshape(-1, states).T)
         product = product.reshape(blocks, loads, BLOCK, responses).transpose(3, 1, 0, 2)
         self.impulse = product.reshape(responses, loads, -1)
-        self.envelope, self.colour, self.steps = envelope, colour, steps
 
     @property
     def length(self) -> int:
@@ -80,28 +101,45 @@ class Response(eqx.Module):
         self, noise: Float[Array, "draws loads period"]
     ) -> Float[Array, "responses draws length"]:
         """The responses to each noise, in the noise's precision."""
-        (responses, loads, length), draws, dtype = self.impulse.shape, len(noise), noise.dtype
-        blocks, states = length // BLOCK, self.observed.shape[-1]
+        responses, loads, length = self.impulse.shape
+        draws = len(noise)
+        blocks = length // BLOCK
         pieces = self.load(noise).reshape(draws, loads, blocks, BLOCK).transpose(2, 0, 1, 3)
-        left = self.driven[::-1].transpose(1, 0, 2).reshape(-1, states).astype(dtype)
         pieces = pieces.reshape(blocks * draws, loads * BLOCK)
+        # A block's responses are linear in its piece of the load and in the state at its start.
+        causes = jnp.concatenate([pieces, self._initial_states(pieces, draws)], axis=1)
+        causes = causes.reshape(blocks, draws, -1).swapaxes(0, 1)
+        free_motion = self.observed.transpose(1, 2, 0).astype(noise.dtype)
+        effects = jnp.concatenate([self._toeplitz(noise.dtype), free_motion], axis=1)
+        h = matmul(causes.reshape(draws * blocks, -1), effects)
+        return h.reshape(responses, draws, length)
 
-        def carry(state: Array, level: tuple[Array, Any]) -> tuple[Array, None]:
+    def _initial_states(
+        self, pieces: Float[Array, "pieces forces"], draws: int
+    ) -> Float[Array, "pieces states"]:
+        """The state at the start of each piece, by a prefix sum. Pieces go by block, then draw."""
+        states = self.observed.shape[-1]
+        to_block_end = self.driven[::-1].transpose(1, 0, 2).reshape(-1, states).astype(pieces.dtype)
+
+        def add_earlier(state: Array, level: tuple[Array, Array]) -> tuple[Array, None]:
             leap, gap = level
             moved = jnp.concatenate([jnp.zeros_like(state), times_square(state, leap)])
             return state + jax.lax.dynamic_slice_in_dim(moved, len(state) - gap, len(state)), None
 
         gaps = draws << np.arange(len(self.leaps), dtype=np.int32)
-        state = jax.lax.scan(carry, matmul(pieces, left), (self.leaps.astype(dtype), gaps))[0]
-        state = jnp.concatenate([jnp.zeros_like(state[:draws]), state[:-draws]])
+        levels = (self.leaps.astype(pieces.dtype), gaps)
+        at_ends, _ = jax.lax.scan(add_earlier, matmul(pieces, to_block_end), levels)
+        return jnp.concatenate([jnp.zeros_like(at_ends[:draws]), at_ends[:-draws]])
+
+    def _toeplitz(self, dtype: np.dtype) -> Float[Array, "responses forces block"]:
+        """The convolution inside one block, as a matrix for each response."""
         head = jnp.pad(self.impulse[..., :BLOCK].astype(dtype), ((0, 0), (0, 0), (BLOCK, 0)))
-        toeplitz = jax.vmap(lambda i: jax.lax.dynamic_slice_in_dim(head, i, BLOCK, 2), out_axes=2)(
-            BLOCK - np.arange(BLOCK)
-        ).reshape(responses, -1, BLOCK)
-        effects = jnp.concatenate([toeplitz, self.observed.transpose(1, 2, 0).astype(dtype)], 1)
-        causes = jnp.concatenate([pieces, state], axis=1).reshape(blocks, draws, -1).swapaxes(0, 1)
-        h = matmul(causes.reshape(draws * blocks, -1), effects)
-        return h.reshape(responses, draws, length)
+
+        def window(start: Array) -> Array:
+            return jax.lax.dynamic_slice_in_dim(head, start, BLOCK, axis=2)
+
+        windows = jax.vmap(window, out_axes=2)(BLOCK - np.arange(BLOCK))
+        return windows.reshape(len(head), -1, BLOCK)
 
     def rows(
         self, response: Int[Array, ""], step: Int[Array, ""], offsets: tuple[int, ...]
@@ -117,13 +155,16 @@ class Response(eqx.Module):
             return rows
         return _filter(self.colour.conj().mT, _fit(rows, self.noise_shape[1]))
 
-    def correlated(self, impulse: Float[Array, "responses loads length"]) -> Array:
+    def correlated(
+        self, impulse: Float[Array, "responses loads length"]
+    ) -> Float[Array, "responses loads length"]:
         """The partner p for which impulse * p, summed up to lag k, is the variance at step k."""
         if self.colour is None:
             return impulse
         density = (self.colour[:, :, None] * self.colour[:, None].conj()).sum(-1)
         covariance = _fit(jnp.fft.irfft(density.transpose(2, 1, 0)), self.length)
-        covariance = covariance * np.where(np.arange(self.length), 2, 1).astype(impulse.dtype)
+        both_signs = np.where(np.arange(self.length) > 0, 2, 1)  # of every lag but zero
+        covariance = covariance * both_signs.astype(impulse.dtype)
         return convolve(covariance, impulse[:, None], sum_over=2)
 
     def accumulate(self, sums: Float[Array, "... points"]) -> Float[Array, "... points"]:
@@ -148,7 +189,8 @@ def rise(values: Float[Array, "... length"]) -> Float[Array, "... length"]:
     return values - jnp.concatenate([jnp.zeros_like(values[..., :1]), values[..., :-1]], axis=-1)
 
 
-def _scale(size: Array) -> Array:
+def _scale(size: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
+    """A constant that is safe to divide by."""
     size = jax.lax.stop_gradient(size)
     return jnp.where(size == 0, 1, size)
 
@@ -159,7 +201,10 @@ def _fit(values: Array, length: int) -> Array:
     return jnp.pad(values, [(0, 0)] * (values.ndim - 1) + [(0, missing)])[..., :length]
 
 
-def _filter(factor: Array, signal: Float[Array, "draws loads period"]) -> Array:
+def _filter(
+    factor: Complex[Array, "frequencies loads loads"], signal: Float[Array, "draws loads period"]
+) -> Float[Array, "draws loads period"]:
+    """Multiply each frequency of a periodic signal by its matrix."""
     spectrum = jnp.fft.rfft(signal)
     mixed = (factor.transpose(1, 2, 0).astype(spectrum.dtype) * spectrum[:, None]).sum(2)
     return jnp.fft.irfft(mixed, signal.shape[-1])
