@@ -50,6 +50,7 @@ from ._responses import (
     response_std,
     rice_approximation,
 )
+from ._status import Status
 from ._studies import fragility, simplifications
 
 __version__ = "0.1.0"
@@ -92,6 +93,7 @@ __all__ = [
     "SequentialImportanceSampling",
     "Spectrum",
     "StateSpace",
+    "Status",
     "Structure",
     "SubsetSimulation",
     "TruncatedNormal",

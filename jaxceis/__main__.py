@@ -44,6 +44,7 @@ def _parser() -> argparse.ArgumentParser:
     add("--target-cov", type=float, help="stop at this c.o.v. (default 0.05)")
     add("--samples", type=float, help="fix the size of the final stage, such as 1e9")
     add("--max-evaluations", type=float, help="the budget")
+    add("--max-seconds", type=float, help="stop about then, with the result so far")
     add("--checkpoint", help="save to this file, and resume from it")
     add("--batch-size", type=int, help="samples at a time on each device")
     add("--save", metavar="FILE", help="store the whole result, for jaxceis.load")
@@ -80,7 +81,7 @@ def _summary(result: jc.Result) -> dict[str, Any]:
     finite = {
         n: None if isinstance(v, float) and not math.isfinite(v) else v for n, v in fields.items()
     }
-    return finite | {"interval": result.interval()}
+    return finite | {"interval": result.interval(), "status": result.status.name}
 
 
 def main(argv: list[str] | None = None) -> int:
@@ -89,7 +90,7 @@ def main(argv: list[str] | None = None) -> int:
         jax.config.update("jax_enable_x64", True)
     if given.distributed:
         jax.distributed.initialize()
-    names = ("target_cov", "samples", "max_evaluations", "checkpoint", "batch_size")
+    names = ("target_cov", "samples", "max_evaluations", "max_seconds", "checkpoint", "batch_size")
     options = {name: getattr(given, name) for name in names if getattr(given, name) is not None}
     warnings.formatwarning = lambda message, *_, **__: f"warning: {message}\n"
     try:

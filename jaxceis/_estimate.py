@@ -1,33 +1,35 @@
 """The one verb."""
 
+import contextlib
 import dataclasses
 import math
 import warnings
-from typing import Any
 
 import jax
 
-from ._checks import fraction, whole_number
+from ._checks import fraction, positive_number, whole_number
 from ._errors import ReliabilityWarning
 from ._io.checkpoint import Checkpoint
 from ._io.result import Result
 from ._io.storage import FilePath
 from ._methods.auto import Auto
-from ._methods.base import Job, Method
-from ._numerics.random import Streams
+from ._methods.base import Method
+from ._numerics.random import Key, Streams
 from ._problems.base import Problem
-from ._problems.updated import Updated
 from ._proposals.base import Proposal, ProposalPair
+from ._run.finish import finished
+from ._run.goal import DEFAULT_COV, Goal
 from ._run.identity import identity
+from ._run.job import Job
 from ._run.progress import Progress
-from ._run.session import Goal
+from ._run.ratio import ratio_of_integrals
 
 
 class _Default(float):
     """A default value that can be told from the same number passed on purpose."""
 
 
-def check_problem(problem: Any) -> Problem:
+def check_problem(problem: object) -> Problem:
     if not isinstance(problem, Problem):
         raise ValueError(
             f"problem must be a FirstPassage, LimitState, Lifetime or Updated; got {problem!r}."
@@ -35,7 +37,7 @@ def check_problem(problem: Any) -> Problem:
     return problem
 
 
-def check_proposal(name: str, given: Any, problem: Problem) -> Proposal | ProposalPair:
+def check_proposal(name: str, given: object, problem: Problem) -> Proposal | ProposalPair:
     proposal = given.proposal if isinstance(given, Result) else given
     if not isinstance(proposal, Proposal | ProposalPair):
         raise ValueError(
@@ -55,10 +57,11 @@ def estimate(
     problem: Problem,
     method: Method = Auto(),
     *,
-    key: Any,
-    target_cov: float = _Default(0.05),
+    key: Key,
+    target_cov: float = _Default(DEFAULT_COV),
     samples: int | None = None,
     max_evaluations: int | None = None,
+    max_seconds: float | None = None,
     start: Result | Proposal | ProposalPair | None = None,
     checkpoint: FilePath | None = None,
     progress: bool | None = None,
@@ -75,6 +78,7 @@ def estimate(
             `target_cov` passed with it only decides whether the result counts as converged.
         max_evaluations: The budget for all stages. The default is 1e6, or 1e7 for
             `SubsetSimulation` and 1e8 for `MonteCarlo`, on top of any `samples`.
+        max_seconds: Stop about then, in any stage, with the result so far.
         start: An earlier result for the same inputs, from whose proposal the search sets out.
         checkpoint: A file to save to every few seconds. The same call resumes from it, and a
             larger budget or a tighter target extends it.
@@ -83,51 +87,69 @@ def estimate(
 
     A run that falls short returns what it has, with `converged=False` and a `ReliabilityWarning`.
     """
-    # Under jit even a constant is traced.
-    values = jax.tree.leaves((check_problem(problem), key, jax.device_put(0)))
+    _check_untraced(check_problem(problem), key)
+    chosen_cov = None if isinstance(target_cov, _Default) else target_cov
+    _check_method(
+        method, target_cov=chosen_cov, samples=samples, start=start, checkpoint=checkpoint
+    )
+    method.check(problem)
+    goal = _goal(method, chosen_cov, samples, max_evaluations)
+    start = None if start is None else check_proposal("start", start, problem)
+    size = None if batch_size is None else whole_number("batch_size", batch_size)
+    seconds = math.inf if max_seconds is None else positive_number("max_seconds", max_seconds)
+    streams = Streams(key)
+    with contextlib.closing(Progress(progress, goal.budget, seconds)) as bar:
+        store = Checkpoint()
+        if checkpoint is not None:
+            store = Checkpoint(checkpoint, identity(problem, method.describe(), streams.words))
+        job = Job(problem.prepared(goal.precision), streams, goal, None, size, store, bar)
+        with store.guarded():
+            result = _solve(method, job, start)
+    doubts = result.warnings if result.converged else (result.message, *result.warnings)
+    for text in doubts:
+        warnings.warn(text, ReliabilityWarning, stacklevel=2)
+    return result
+
+
+def _solve(method: Method, job: Job, start: Proposal | ProposalPair | None) -> Result:
+    evidence_start = start.evidence if isinstance(start, ProposalPair) else None
+    job = dataclasses.replace(
+        job, start=start.failure if isinstance(start, ProposalPair) else start
+    )
+    denominator = job.problem.denominator
+    if denominator is None or method.weighs_data:
+        return finished(job, method.integrate(job))
+    return finished(job, ratio_of_integrals(method.integrate, job, denominator, evidence_start))
+
+
+def _check_untraced(problem: Problem, key: Key) -> None:
+    values = jax.tree.leaves((problem, key, jax.device_put(0)))  # jit traces even a constant
     if problem.traits.traced or any(isinstance(value, jax.core.Tracer) for value in values):
         raise ValueError(
             "estimate runs on the host, so it cannot be under jit, vmap or grad. Call it outside, "
             "and pass its proposal to log_probability, which can; or use sensitivity."
         )
+
+
+def _check_method(method: object, **options: object) -> None:
     if not isinstance(method, Method):
         raise ValueError(
             f"method must be an instance, such as Auto() or MonteCarlo(); got {method!r}."
         )
-    chosen = None if isinstance(target_cov, _Default) else target_cov
-    options = {"target_cov": chosen, "samples": samples, "start": start, "checkpoint": checkpoint}
     for name in method.refused:
         if options[name] is not None:
             raise ValueError(
                 f"{type(method).__name__} cannot honour {name}. Leave it out, or change method."
             )
-    samples = None if samples is None else whole_number("samples", samples, 2)
-    cov = None if samples and chosen is None else fraction("target_cov", target_cov)
-    budget = method.budget + 2 * (samples or 0)  # an Updated problem has two final stages
-    if max_evaluations is not None:
-        budget = whole_number("max_evaluations", max_evaluations, 2)
-    job = Job(
-        problem.prepared(Goal(cov, samples, budget).precision),
-        Streams(key),
-        Goal(cov, samples, budget),
-        None if start is None else check_proposal("start", start, problem),
-        None if batch_size is None else whole_number("batch_size", batch_size),
-    )
-    if checkpoint is not None:
-        store = Checkpoint(checkpoint, identity(problem, method, job.streams.words))
-        job = dataclasses.replace(job, checkpoint=store)
-    bar = Progress(progress, budget)
-    try:
-        with job.checkpoint.guarded():
-            result = method.run(dataclasses.replace(job, report=bar))
-    finally:
-        bar.close()
-    if isinstance(problem, Updated) and math.isfinite(result.log_evidence or 0.0):
-        conflicts = problem.evidence.conflicts(result.log_evidence or 0.0)
-        result = dataclasses.replace(result, warnings=result.warnings + conflicts)
-    if result.converged and result.probability > 0.9 and problem.traits.has_margin:
-        hint = " Nearly every sample fails: if that is unexpected, mind that failure is g <= 0."
-        result = dataclasses.replace(result, message=result.message + hint)
-    for text in ([] if result.converged else [result.message]) + list(result.warnings):
-        warnings.warn(text, ReliabilityWarning, stacklevel=2)
-    return result
+
+
+def _goal(method: Method, cov: float | None, samples: int | None, budget: int | None) -> Goal:
+    if samples is not None:
+        samples = whole_number("samples", samples, 2)
+    if cov is not None:
+        cov = fraction("target_cov", cov)
+    elif samples is None:
+        cov = DEFAULT_COV
+    if budget is None:
+        budget = method.budget + 2 * (samples or 0)  # given data, there are two final stages
+    return Goal(cov, samples, whole_number("max_evaluations", budget, 2))

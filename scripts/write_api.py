@@ -18,7 +18,7 @@ SECTIONS = {
     "Loads": "WhiteNoise KanaiTajimi CloughPenzien FilteredNoise Spectrum Wind",
     "Methods": "Auto MonteCarlo CrossEntropy Gaussian GaussianMixture VonMisesFisherNakagami "
     "QuantileCrossEntropy SequentialImportanceSampling SubsetSimulation FORM",
-    "Results": "Result Curve WeightedSamples Sensitivities Derivative Design Level",
+    "Results": "Result Status Curve WeightedSamples Sensitivities Derivative Design Level",
     "Kernels": "impulse_response response response_std crossing_rate rice_approximation "
     "conditional_probability failing_history",
     "Errors": "ModelError CheckpointError ReliabilityWarning",

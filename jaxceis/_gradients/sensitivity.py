@@ -24,8 +24,10 @@ from .._problems.base import Problem
 from .._problems.updated import Updated
 from .._proposals.base import Proposal, ProposalPair
 from .._run.driver import Sampler, draw_until
+from .._run.goal import Goal
 from .._run.importance import defensive_share, indexed_draws, weight_doubt
-from .._run.session import Goal, Session
+from .._run.session import Session
+from .._status import Ending
 from .derivatives import check_differentiable, evaluations, log_terms, normal_directions
 from .log_probability import weighted_sum
 
@@ -137,7 +139,7 @@ class _Gradients(Sampler):
             columns = np.column_stack([np.exp(log_value - scale), gradient])
             return dataclasses.replace(stage, tally=stage.tally.add(scale, columns, defensive))
 
-    def doubt(self, stage: Stage, cov: float | None) -> str | None:
+    def doubt(self, stage: Stage, cov: float | None) -> Ending | None:
         return weight_doubt(stage, cov)
 
 
@@ -158,13 +160,13 @@ def log_gradient(
     def integral(proposal: Proposal, evidence: bool) -> tuple[Tally, str | None]:
         session = Session(problem, streams.child(int(evidence)), Goal(None, samples, samples))
         sampler = _Gradients(session, proposal, (*eqx.partition(source, chosen), evidence))
-        stage, doubt = draw_until(session, sampler, Stage(tally=Tally(defensive_share(proposal))))
+        stage, ending = draw_until(session, sampler, Stage(tally=Tally(defensive_share(proposal))))
         if not (tally := stage.tally).found:
             raise ValueError("No sample failed, so there is no gradient. Refresh the proposal.")
         error = tally.cov * math.exp(min(tally.log_mean, 0))
         if problem.traits.bounded and session.broken.probability > 0.1 * error:
             raise session.model_error()
-        return tally, doubt
+        return tally, None if ending.converged else ending.message
 
     pair = isinstance(proposal, ProposalPair)
     joint, doubt = integral(proposal.failure if pair else proposal, False)

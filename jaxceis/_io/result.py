@@ -1,8 +1,10 @@
 """What a run returns."""
 
+import dataclasses
 import html
 import math
-from typing import Any, cast
+from collections.abc import Sequence
+from typing import Literal, cast
 
 import equinox as eqx
 import numpy as np
@@ -12,6 +14,14 @@ from scipy import special
 from .._checks import fraction
 from .._inputs.inputs import label
 from .._proposals.base import Proposal, ProposalPair
+from .._status import Ending, Status
+from .migration import status_of
+
+#: A printed result lists at most so many responses, and none with a smaller share.
+_RESPONSES_SHOWN = 5
+_LEAST_SHARE_SHOWN = 0.005
+#: Larger probabilities read better without an exponent.
+_PLAIN_ABOVE = 0.01
 
 
 class Level(eqx.Module):
@@ -46,8 +56,9 @@ class Curve(eqx.Module):
     def hazard(self) -> Float[np.ndarray, " n"]:
         """For a curve over time: the rate of failure among the structures that survive so far."""
         with np.errstate(divide="ignore", invalid="ignore"):
-            cumulative, order = -np.log1p(-self.probability), 1 + (len(self.points) > 2)
-            return np.maximum(np.gradient(cumulative, self.points, edge_order=cast(Any, order)), 0)
+            cumulative = -np.log1p(-self.probability)
+            order: Literal[1, 2] = 2 if len(self.points) > 2 else 1
+            return np.maximum(np.gradient(cumulative, self.points, edge_order=order), 0)
 
 
 class WeightedSamples(eqx.Module):
@@ -110,11 +121,23 @@ class Result(eqx.Module):
     importance_factors: dict[str, float] | None = None
     reduction_error: float | None = None
     warnings: tuple[str, ...] = ()  #: doubts about the model, which convergence does not settle
+    status: Status = eqx.field(static=True, default=cast(Status, None))
+    names: tuple[str, ...] | None = None  #: of the responses, in the order of `shares`
+
+    def __post_init__(self) -> None:
+        if self.status is None:
+            self.status = status_of(self.converged, self.message)
+
+    def ended(self, ending: Ending) -> "Result":
+        """The same numbers under another ending."""
+        return dataclasses.replace(
+            self, converged=ending.converged, status=ending.status, message=ending.message
+        )
 
     @property
     def probability(self) -> float:
-        if self.failures is not None:
-            return self.failures / max(self.samples, 1)
+        if self.failures is not None and self.samples:
+            return self.failures / self.samples
         return math.exp(self.log_probability)
 
     @property
@@ -134,30 +157,24 @@ class Result(eqx.Module):
         It is (0, 1) when a run says nothing of its own error.
         """
         tail = (1 - fraction("level", level)) / 2
-        if self.failures is not None:
-            k, n = self.failures, self.samples
-            if k == 0:  # one-sided, as there is no lower end to share the risk with
-                return 0.0, -math.expm1(math.log(2 * tail) / n)
-            lower = float(special.betaincinv(k, n - k + 1, tail))
-            return lower, 1.0 if k == n else float(special.betaincinv(k + 1, n - k, 1 - tail))
+        if self.failures is not None and self.samples:
+            return _clopper_pearson(self.failures, self.samples, tail)
         if not math.isfinite(self.cov):
             return 0.0, 1.0
         half = -float(special.ndtri(tail)) * self.cov
         return math.exp(self.log_probability - half), math.exp(min(self.log_probability + half, 0))
 
     def _rows(self) -> list[tuple[str, str]]:
-        rows = [
-            (
-                "probability",
-                f"{self.probability:.4g}" if self.probability > 0.01 else f"{self.probability:.3e}",
-            )
-        ]
+        style = ".4g" if self.probability > _PLAIN_ABOVE else ".3e"
+        rows = [("probability", format(self.probability, style))]
         if not math.isnan(self.cov):
             rows.append(("95% interval", "{:.3e} to {:.3e}".format(*self.interval())))
             rows.append(("c.o.v.", f"{self.cov:.2%}"))
         rows.append(("beta", f"{self.beta:.3f}"))
         if self.log_evidence is not None:
             rows.append(("evidence", f"{self.evidence:.4e} (log {self.log_evidence:.6g})"))
+        if self.shares is not None and len(self.shares) > 1:
+            rows.append(("first to fail", _largest_shares(self.shares, self.names)))
         if self.reduction_error is not None:
             rows.append(("reduction error", f"{self.reduction_error:.2%}"))
         rows.append(("evaluations", f"{self.evaluations:,} by {self.method}"))
@@ -171,10 +188,30 @@ class Result(eqx.Module):
         return table([], self._rows())
 
 
-def table(header: list[str], rows: list[Any]) -> str:
+def _clopper_pearson(failures: int, samples: int, tail: float) -> tuple[float, float]:
+    if failures == 0:  # one-sided, as there is no lower end to share the risk with
+        return 0.0, -math.expm1(math.log(2 * tail) / samples)
+    survivors = samples - failures
+    lower = float(special.betaincinv(failures, survivors + 1, tail))
+    upper = float(special.betaincinv(failures + 1, survivors, 1 - tail)) if survivors else 1.0
+    return lower, upper
+
+
+def _largest_shares(shares: Float[np.ndarray, " responses"], names: tuple[str, ...] | None) -> str:
+    names = names or tuple(f"response {index}" for index in range(len(shares)))
+    largest = np.argsort(-shares, kind="stable")[:_RESPONSES_SHOWN]
+    shown = largest[shares[largest] >= _LEAST_SHARE_SHOWN]
+    parts = [f"{names[index]} {shares[index]:.0%}" for index in shown]
+    others = np.delete(shares, shown)
+    if len(others):
+        parts.append(f"{len(others)} more {others.sum():.0%}")
+    return ", ".join(parts)
+
+
+def table(header: list[str], rows: Sequence[Sequence[str]]) -> str:
     """An HTML table, for notebooks."""
 
-    def line(cells: Any, tag: str) -> str:
+    def line(cells: Sequence[str], tag: str) -> str:
         parts = (f'<{tag} style="text-align:left">{html.escape(c)}</{tag}>' for c in cells)
         return f"<tr>{''.join(parts)}</tr>"
 

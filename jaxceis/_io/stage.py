@@ -10,6 +10,9 @@ from .._numerics.tally import Tally
 from .._proposals.base import Proposal
 from .result import Level
 
+#: Broken points that are remembered, so that one odd point does not hide a nearer region.
+NEAREST_KEPT = 3
+
 
 @dataclasses.dataclass(frozen=True)
 class Broken:
@@ -19,9 +22,14 @@ class Broken:
     nearest: Float[np.ndarray, "kept d"] | None = None
     probability: float = 0.0
 
+    @property
+    def nearest_point(self) -> Float[np.ndarray, " d"]:
+        assert self.nearest is not None
+        return self.nearest[0]
+
     def add(self, u: Float[np.ndarray, "count d"], probability: float) -> "Broken":
         kept = u if self.nearest is None else np.concatenate([self.nearest, u])
-        kept = kept[np.argsort((kept**2).sum(1))[:3]]
+        kept = kept[np.argsort((kept**2).sum(1))[:NEAREST_KEPT]]
         plane = float(special.ndtr(-np.linalg.norm(kept[0])))  # as if a half-space began there
         return Broken(self.count + len(u), kept, max(self.probability, probability, plane))
 

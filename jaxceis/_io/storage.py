@@ -21,10 +21,11 @@ from .._numerics.tally import Moments, Tally
 from .._proposals.base import Blend, Proposal, ProposalPair
 from .._proposals.gaussian import GaussianProposal
 from .._proposals.polar import PolarProposal
+from .._status import Status
 from .result import Curve, Level, Result, WeightedSamples
 from .stage import Broken, Stage
 
-VERSION = 1
+VERSION = 2
 _TYPES: dict[str, type] = {
     "result": Result,
     "level": Level,
@@ -50,6 +51,8 @@ def _encode(value: Any, arrays: dict[str, np.ndarray]) -> Any:
             f.name: _encode(getattr(value, f.name), arrays) for f in dataclasses.fields(value)
         }
         return {"type": _TAGS[type(value)], "fields": fields}
+    if isinstance(value, Status):
+        return {"status": value.name}
     if isinstance(value, dict):
         return {"dict": {name: _encode(item, arrays) for name, item in value.items()}}
     if isinstance(value, tuple | list):
@@ -69,6 +72,8 @@ def _decode(value: Any, arrays: Any) -> Any:
         return tuple(_decode(item, arrays) for item in value)
     if not isinstance(value, dict):
         return value
+    if "status" in value:
+        return Status[value["status"]]
     if "array" in value:
         return arrays[value["array"]]
     items = value["fields" if "type" in value else "dict"].items()

@@ -16,7 +16,7 @@ from .._search.pool import Pool
 from .._search.refinement import Refinement
 from .._search.survey import survey
 from .._search.tempering import Batch
-from .base import ImportanceSampling
+from .importance_sampling import ImportanceSampling
 
 
 class Auto(ImportanceSampling):

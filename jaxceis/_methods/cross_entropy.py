@@ -11,7 +11,7 @@ from .._proposals.families import Family, Gaussian
 from .._proposals.gaussian import GaussianProposal
 from .._run.session import Session
 from .._search.tempering import Batch, Temperature, cool, record, relative_cov, run_levels
-from .base import ImportanceSampling
+from .importance_sampling import ImportanceSampling
 
 
 def check_family(family: Family) -> Family:

@@ -5,19 +5,22 @@ import math
 from typing import Any, ClassVar
 
 import numpy as np
+from jaxtyping import Array
 
 from .._checks import as_array
 from .._io.result import Result, WeightedSamples
 from .._io.stage import Stage
 from .._numerics.arrays import Numbers
+from .._numerics.random import Stream
 from .._numerics.tally import normalised
-from .._problems.base import Findings
-from .._problems.updated import Updated
 from .._run import kernels
 from .._run.batches import Batched
 from .._run.driver import Sampler
+from .._run.job import Integral, Job
+from .._run.ratio import unexplained
 from .._run.session import Session
-from .base import Job, Method, unexplained
+from .._status import CONVERGED, Ending, Status
+from .base import Method
 
 _POSTERIOR = 16384  # samples kept
 
@@ -33,66 +36,51 @@ class MonteCarlo(Method):
     thresholds: np.ndarray | None
     budget: ClassVar[int] = 100_000_000
     refused: ClassVar[tuple[str, ...]] = ("start",)
+    weighs_data: ClassVar[bool] = True
 
     def __init__(self, thresholds: Numbers | None = None):
         if thresholds is not None:
             as_array("thresholds", thresholds)
         self.thresholds = None if thresholds is None else np.asarray(thresholds, np.float64)
 
-    def run(self, job: Job) -> Result:
+    def integrate(self, job: Job) -> Integral:
         levels = None if self.thresholds is None else job.problem.check_levels(self.thresholds)
         session, stage = job.resume()
-        weighted = isinstance(job.problem, Updated)
-        sampler = (_Weigher if weighted else _Counter)(session, levels)
-        stage, trouble = job.draw(session, sampler, stage or Stage())
-        if isinstance(sampler, _Weigher):
-            fields = {"log_evidence": stage.tally.log_mean, "evidence_cov": stage.tally.cov}
-            fields |= {"posterior_samples": sampler.posterior(stage)}  # type: ignore[dict-item]
-            result = self.conclude(stage, *sampler.estimate(stage), trouble, **fields)
-            result = dataclasses.replace(
-                result,
-                warnings=job.problem.review(
-                    Findings(
-                        result.beta,
-                        result.cov,
-                        job.goal.precision,
-                        np.empty((0, session.dimension)),
-                        np.empty(0),
-                    )
-                ).warnings,
-            )
-            return result if stage.tally.found else unexplained(result)
-        assert stage.counts is not None
-        own, *others = (
-            self.conclude(stage, *_binomial(k, stage.count), trouble, failures=k)
-            for k in stage.counts.tolist()
-        )
-        others = [_on_its_own(other, job.goal.cov) for other in others]
-        result = dataclasses.replace(own, by_threshold=tuple(others))
+        run = self._count if job.problem.denominator is None else self._weigh
+        return Integral(run(job, session, stage or Stage(), levels), session)
+
+    def _count(self, job: Job, session: Session, stage: Stage, levels: Array | None) -> Result:
+        stage, ending = job.draw(session, _Counter(session, levels), stage)
+        own, *others = [0] if stage.counts is None else stage.counts.tolist()
+        further = [self._further(stage, failures, job.goal.cov) for failures in others]
+        result = self.conclude(stage, *_binomial(own, stage.count), ending)
+        return dataclasses.replace(result, failures=own, by_threshold=tuple(further))
+
+    def _further(self, stage: Stage, failures: int, target: float | None) -> Result:
+        """A further threshold did not steer the run, so its c.o.v. is judged afresh."""
+        log_p, cov = _binomial(failures, stage.count)
+        ending = CONVERGED if target is None or cov <= target else Ending.of(Status.IMPRECISE)
+        result = self.conclude(stage, log_p, cov, ending if failures else _NONE)
+        return dataclasses.replace(result, failures=failures, history=None)
+
+    def _weigh(self, job: Job, session: Session, stage: Stage, levels: Array | None) -> Result:
+        sampler = _Weigher(session, levels)
+        stage, ending = job.draw(session, sampler, stage)
+        result = self.conclude(stage, *sampler.estimate(stage), ending)
+        if not stage.tally.found:
+            return unexplained(result.ended(_NONE) if stage.count else result)
         return dataclasses.replace(
             result,
-            warnings=job.problem.review(
-                Findings(
-                    result.beta,
-                    result.cov,
-                    job.goal.precision,
-                    np.empty((0, session.dimension)),
-                    np.empty(0),
-                )
-            ).warnings,
+            log_evidence=stage.tally.log_mean,
+            evidence_cov=stage.tally.cov,
+            posterior_samples=sampler.posterior(stage),
         )
 
 
-_NONE = "No failure was found; interval() gives the upper bound. Draw more samples, or use Auto."
-
-
-def _on_its_own(result: Result, target: float | None) -> Result:
-    """A further threshold did not steer the run, so its c.o.v. is judged afresh."""
-    if not result.failures:
-        return dataclasses.replace(result, converged=False, message=_NONE, history=None)
-    met = target is None or result.cov <= target
-    message = "The goal was met." if met else "The c.o.v. is above the target. Draw more samples."
-    return dataclasses.replace(result, converged=met, message=message, history=None)
+_NONE = Ending(
+    Status.NO_FAILURE,
+    "No failure was found; interval() gives the upper bound. Draw more samples, or use Auto.",
+)
 
 
 def _binomial(failures: int, count: int) -> tuple[float, float]:
@@ -105,7 +93,7 @@ class _Counter(Sampler):
     least = 1024
 
     def __init__(self, session: Session, levels: Any):
-        self.session, self.streams = session, session.streams.child(2)
+        self.session, self.streams = session, session.streams.child(Stream.DIRECT)
         numbers = session.problem.direct_numbers
         self.kernel = session.batched(kernels.simulate, (session.problem, levels), 8192, numbers)
         self.width = self.kernel.capacity * (1 if session.traits.black_box else 8)
@@ -130,7 +118,7 @@ class _Counter(Sampler):
     def estimate(self, stage: Stage) -> tuple[float, float]:
         return _binomial(0 if stage.counts is None else int(stage.counts[0]), stage.count)
 
-    def doubt(self, stage: Stage, cov: float | None) -> str | None:
+    def doubt(self, stage: Stage, cov: float | None) -> Ending | None:
         return None if self.estimate(stage)[0] > -math.inf else _NONE
 
 
@@ -155,14 +143,15 @@ class _Weigher(_Counter):
         ratio, error = ratios[0][0], ratios[1][0]
         return math.log(min(ratio, 1)), math.hypot(error / ratio, 1.5 / stage.tally.effective_size)
 
-    def doubt(self, stage: Stage, cov: float | None) -> str | None:
+    def doubt(self, stage: Stage, cov: float | None) -> Ending | None:
         assert stage.kept is not None
         total, squares = stage.kept["failing"]
         if total > -math.inf and 2 * total - squares >= math.log(25):
             return None
-        return (
+        return Ending(
+            Status.DEGENERATE,
             "Too few failing samples agree with the data for an error bar to hold. Draw more "
-            "samples, or use Auto."
+            "samples, or use Auto.",
         )
 
     def posterior(self, stage: Stage) -> WeightedSamples | None:

@@ -5,15 +5,15 @@ import math
 import numpy as np
 
 from .._checks import fraction, positive_number, whole_number
-from .._io.result import Result
 from .._numerics.tally import normalised
+from .._problems.base import Problem
 from .._proposals.base import Proposal
 from .._proposals.families import Family, ShiftedNormal
 from .._proposals.gaussian import GaussianProposal
 from .._run.session import Session
 from .._search.tempering import Batch, record, run_levels, stalled
-from .base import ImportanceSampling, Job
 from .cross_entropy import check_family
+from .importance_sampling import ImportanceSampling
 
 _FEWEST = 5  # points to fit to
 
@@ -51,13 +51,13 @@ class QuantileCrossEntropy(ImportanceSampling):
             raise ValueError(f"growth must be above 1; got {growth!r}.")
         self.family = ShiftedNormal() if family is None else check_family(family)
 
-    def run(self, job: Job) -> Result:
-        if job.problem.traits.has_factor:
+    def check(self, problem: Problem) -> None:
+        if problem.traits.has_factor:
             raise ValueError(
                 "QuantileCrossEntropy needs a LimitState, since it ranks samples by g. Use Auto or "
                 "CrossEntropy."
             )
-        return super().run(job)
+        super().check(problem)
 
     def search(self, session: Session, start: Proposal | None) -> Proposal:
         last, step_size, found = math.inf, 0.0, False

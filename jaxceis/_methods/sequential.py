@@ -11,7 +11,7 @@ from .._proposals.families import k_means, moments, responsibilities, steadied
 from .._proposals.gaussian import Component, GaussianProposal
 from .._run.session import Session
 from .._search.tempering import Batch, Temperature, cool, record, relative_cov, run_levels
-from .base import ImportanceSampling
+from .importance_sampling import ImportanceSampling
 
 _REFINED_COV = 0.05
 _MOST_REFINEMENTS = 8

@@ -9,8 +9,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray, UInt32
 
+#: A JAX key of either style, or an integer.
+Key = int | np.integer | np.ndarray | Array
 
-def as_key(key: Any) -> PRNGKeyArray:
+
+def as_key(key: object) -> PRNGKeyArray:
     """A typed JAX key from a key of either style or an integer."""
     if isinstance(key, int | np.integer) and not isinstance(key, bool) and 0 <= key < 2**64:
         words: Any = np.array(divmod(int(key), 2**32), np.uint32)

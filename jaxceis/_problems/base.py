@@ -5,6 +5,7 @@ non-negative factor. Its kernels are pure functions of one u, and return NaN for
 """
 
 import abc
+import math
 from typing import TYPE_CHECKING, Any, NamedTuple, Self
 
 import equinox as eqx
@@ -126,6 +127,25 @@ class Problem(eqx.Module):
         return self.inputs.from_normal(u), self.guide(u)
 
     @property
+    def denominator(self) -> "Problem | None":
+        """The integral that this one is divided by: given data, their evidence."""
+        return None
+
+    @property
+    def unconditioned(self) -> "Problem":
+        """The same problem without its data."""
+        return self
+
+    @property
+    def noise_shape(self) -> tuple[int, ...]:
+        """Of the standard normal numbers, besides u, that decide whether one structure fails."""
+        return (1,) if self.traits.has_factor else (0,)
+
+    @property
+    def full_dimension(self) -> int:
+        return self.inputs.dimension + math.prod(self.noise_shape)
+
+    @property
     def times(self) -> Float[np.ndarray, " times"]:
         """When the probability so far is reported."""
         return np.empty(0)
@@ -147,6 +167,10 @@ class Problem(eqx.Module):
     def check_levels(self, levels: Any) -> Array:
         """`MonteCarlo`'s further thresholds, in the form that `simulate` takes."""
         raise ValueError(f"A {type(self).__name__} has no thresholds to count. Leave them out.")
+
+    def conflicts(self, log_evidence: float) -> tuple[str, ...]:
+        """For a `denominator`: warnings that the data do not fit the model."""
+        return ()
 
     def review(self, findings: Findings) -> Review:
         """Doubts about the model itself, which more samples would not settle."""

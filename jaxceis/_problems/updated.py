@@ -1,6 +1,7 @@
 """Any problem, given data; and the likelihoods of common kinds of data."""
 
 import functools
+import math
 from collections.abc import Callable
 from typing import Any, Self
 
@@ -30,6 +31,13 @@ from .base import (
 )
 from .tracing import inspect
 
+#: Above this, no test is needed to see that the data agree with the model.
+_PLAUSIBLE_LOG_EVIDENCE = -25
+#: The chance that data which do agree are said not to.
+_FALSE_ALARMS = 1e-12
+#: Sharp data lower the evidence too. This much chi-square lets a variable narrow 20,000-fold.
+_NARROWING = 20
+
 
 class Measurement(eqx.Module):
     """The log-likelihood of `value`, measured with independent Gaussian errors of size `std`.
@@ -46,7 +54,8 @@ class Measurement(eqx.Module):
     def __init__(self, quantity: str | Callable[..., Any], value: Numbers, std: Numbers):
         self.name = quantity if isinstance(quantity, str) else None
         self.quantity = check_function("quantity", quantity) if self.name is None else None
-        self.value, self.std = as_array("value", value), positive("std", std)
+        self.value = as_array("value", value)
+        self.std = positive("std", std)
 
     def __call__(self, x: Values) -> Float[Array, ""]:
         return -0.5 * (self._residuals(x) ** 2).sum()
@@ -90,14 +99,13 @@ class Evidence(Problem):
     def conflicts(self, log_evidence: float) -> tuple[str, ...]:
         """Measurements peak at one, so their evidence is a chi-square test of the model."""
         known = all(isinstance(term, Measurement | Inequality) for term in self.terms)
-        if not known or log_evidence > -25:
+        if not known or not -math.inf < log_evidence <= _PLAUSIBLE_LOG_EVIDENCE:
             return ()
         x = jax.eval_shape(self.inputs.from_normal, np.zeros(self.inputs.dimension))
         readings = [term._residuals for term in self.terms if isinstance(term, Measurement)]
         count = sum(jax.eval_shape(residuals, x).size for residuals in readings)
-        # Sharp data also lower the evidence: allow each variable to narrow 20,000-fold.
-        narrowing = 20 * min(count, self.inputs.dimension)
-        if not count or -2 * log_evidence < special.chdtri(count, 1e-12) + narrowing:
+        narrowing = _NARROWING * min(count, self.inputs.dimension)
+        if not count or -2 * log_evidence < special.chdtri(count, _FALSE_ALARMS) + narrowing:
             return ()
         return (
             f"The measurements contradict the model or each other: the log-evidence is "
@@ -142,8 +150,9 @@ class Updated(Problem):
         given = log_likelihood if isinstance(log_likelihood, list | tuple) else [log_likelihood]
         terms = tuple(check_function("log_likelihood", term) for term in given)
         if isinstance(problem, Updated):
-            terms, problem = problem.log_likelihood + terms, problem.problem
-        self.problem, self.log_likelihood = problem, terms
+            terms = problem.log_likelihood + terms
+        self.problem = problem.unconditioned
+        self.log_likelihood = terms
         sharp = [isinstance(term, Inequality) for term in terms]
         self.data_traits = inspect(problem.inputs, _data, terms)[1]._replace(
             has_margin=any(sharp), has_factor=not all(sharp), bounded=all(sharp)
@@ -155,7 +164,8 @@ class Updated(Problem):
 
     @property
     def traits(self) -> Traits:
-        inner, data = self.problem.traits, self.data_traits
+        inner = self.problem.traits
+        data = self.data_traits
         return inner._replace(
             signature=inner.signature + data.signature,
             black_box=inner.black_box or data.black_box,
@@ -169,6 +179,14 @@ class Updated(Problem):
     @property
     def evidence(self) -> Evidence:
         return Evidence(self.inputs, self.log_likelihood, self.data_traits)
+
+    @property
+    def denominator(self) -> Evidence:
+        return self.evidence
+
+    @property
+    def unconditioned(self) -> Problem:
+        return self.problem
 
     @property
     def times(self) -> Float[np.ndarray, " times"]:
@@ -190,7 +208,8 @@ class Updated(Problem):
         return eqx.tree_at(lambda p: p.problem, self, self.problem.prepared(target_cov))
 
     def guide(self, u: Float[Array, " d"], part: Int[Array, ""] | int = WHOLE) -> Guide:
-        inner, data = self.problem.guide(u, part), self.evidence.guide(u)
+        inner = self.problem.guide(u, part)
+        data = self.evidence.guide(u)
         margin = data.margin if self.data_traits.has_margin else inner.margin
         if self.data_traits.has_margin and self.problem.traits.has_margin:
             margin = jnp.maximum(inner.margin, data.margin)
@@ -201,12 +220,14 @@ class Updated(Problem):
         return Guide(margin, log_factor + data.log_factor)
 
     def sample(self, u: Float[Array, " d"], key: PRNGKeyArray, published: bool = False) -> Sample:
-        inner, log_data = self.problem.sample(u, key, published), self.evidence.sample(u, key)[0]
+        inner = self.problem.sample(u, key, published)
+        log_data = self.evidence.sample(u, key).log_value
         total = jnp.where(log_data == -jnp.inf, -jnp.inf, inner.log_value + log_data)
         return inner._replace(log_value=total)
 
     def tangent(self, u: Float[Array, " d"], key: PRNGKeyArray) -> Tangent:
-        inner, log_data = self.problem.tangent(u, key), self.evidence.guide(u).log_factor
+        inner = self.problem.tangent(u, key)
+        log_data = self.evidence.guide(u).log_factor
         log_value = inner.log_value + log_data
         log_weights = jnp.append(inner.log_weights + jax.lax.stop_gradient(log_data), log_value)
         return Tangent(log_value, log_weights, jnp.append(inner.carriers, log_data))

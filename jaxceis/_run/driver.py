@@ -8,8 +8,18 @@ from collections.abc import Callable
 import numpy as np
 
 from .._io.stage import Stage
-from .._status import Stopped
+from .._status import CONVERGED, Ending, Status, Stopped
+from .goal import Goal
 from .session import Session
+
+#: Aim a little past the samples that the c.o.v. calls for, so that the next check is the last.
+_OVERSHOOT = 1.04
+#: The next check comes after at least this growth in samples, or more if the c.o.v. is in doubt.
+#: Checks in close succession would stop on a lucky one.
+_LEAST_GROWTH = 1.02
+_DOUBTFUL_GROWTH = 1.25
+#: And after at most this growth, since an early c.o.v. is a poor forecast.
+_MOST_GROWTH = 2
 
 
 class Sampler(abc.ABC):
@@ -21,13 +31,14 @@ class Sampler(abc.ABC):
     cost: int | None = 1  #: evaluations a sample, if that is known beforehand
 
     @abc.abstractmethod
-    def advance(self, stage: Stage, count: int) -> Stage: ...
+    def advance(self, stage: Stage, count: int) -> Stage:
+        """The stage with `count` more samples in its tally. The driver keeps the counts."""
 
     def estimate(self, stage: Stage) -> tuple[float, float]:
         """The logarithm of the estimate, and its c.o.v."""
         return stage.tally.log_mean, stage.tally.cov
 
-    def doubt(self, stage: Stage, cov: float | None) -> str | None:
+    def doubt(self, stage: Stage, cov: float | None) -> Ending | None:
         """Why the c.o.v. itself should not be believed yet, when it is to meet `cov`."""
         return None
 
@@ -38,52 +49,76 @@ class Sampler(abc.ABC):
 
 def draw_until(
     session: Session, sampler: Sampler, stage: Stage, save: Callable[[Stage], None] = lambda _: None
-) -> tuple[Stage, str | None]:
-    """The last stage, and None if it met the goal or else what kept it from that.
+) -> tuple[Stage, Ending]:
+    """The last stage, and why it is the last.
 
     Checks fall at sample counts that depend on the samples alone: not on devices or restarts.
     """
-    goal = session.goal
+    session.announce("sampling")
     while True:
-        target = max(stage.next_check, sampler.least)
-        if goal.samples is not None:
-            target = min(target, goal.samples)
-        room = goal.budget - session.evaluations
-        count = min(target - stage.count, sampler.width, room if sampler.cost else sampler.width)
-        if count > 0:
-            try:
-                stage = sampler.advance(stage, count)
-            except Stopped as reason:
-                return stage, str(reason)
-            stage = dataclasses.replace(
-                stage,
-                count=stage.count + count,
-                evaluations=session.evaluations,
-                broken=session.broken,
-            )
-            save(stage)
+        count = _samples_before_check(session, sampler, stage)
+        if count <= 0:
+            stage, ending = _check(session, sampler, stage)
+            if ending is not None:
+                return stage, ending
             continue
-        log_p, cov = sampler.estimate(stage)
-        if not len(stage.history) or stage.history[-1, 0] < stage.evaluations:
-            row = [stage.evaluations, log_p, cov]
-            stage = dataclasses.replace(stage, history=np.vstack([stage.history, row]))
-        doubt = sampler.doubt(stage, goal.cov)
-        precise = goal.cov is None or cov <= goal.cov
-        short = None if precise else f"The c.o.v. is {cov:.2%}, above the target of {goal.cov:.2%}."
-        if goal.samples is not None and stage.count >= goal.samples:
-            return stage, doubt or (short and f"{short} Raise samples.")
-        if goal.samples is None and precise and not doubt and stage.count >= sampler.least:
-            return stage, None
-        if room <= 0:
-            spent = f"The budget of {goal.budget:,} evaluations ran out. Raise max_evaluations."
-            return stage, " ".join(filter(None, [doubt or short, spent]))
-        needed = goal.samples or 1.04 * stage.count * (cov / goal.precision) ** 2
-        if sampler.hopeless(stage, needed):
-            return stage, doubt or short or "The weights are uneven."
-        session.report(
-            0, stage.evaluations + needed - stage.count if sampler.cost else math.inf, log_p, cov
-        )
-        ahead = min(max(needed, (1.25 if doubt else 1.02) * stage.count), 2 * stage.count)
+        try:
+            stage = sampler.advance(stage, count)
+        except Stopped as stop:
+            return stage, stop.ending
         stage = dataclasses.replace(
-            stage, next_check=sampler.grain * math.ceil(ahead / sampler.grain)
+            stage, count=stage.count + count, evaluations=session.evaluations, broken=session.broken
         )
+        save(stage)
+
+
+def _samples_before_check(session: Session, sampler: Sampler, stage: Stage) -> int:
+    goal = session.goal
+    target = max(stage.next_check, sampler.least)
+    if goal.samples is not None:
+        target = min(target, goal.samples)
+    count = min(target - stage.count, sampler.width)
+    if sampler.cost is None:
+        return count
+    return min(count, (goal.budget - session.evaluations) // sampler.cost)
+
+
+def _check(session: Session, sampler: Sampler, stage: Stage) -> tuple[Stage, Ending | None]:
+    """The stage with this check in its history; and an ending, or else the next check planned."""
+    goal = session.goal
+    log_p, cov = sampler.estimate(stage)
+    if not len(stage.history) or stage.history[-1, 0] < stage.evaluations:
+        history = np.vstack([stage.history, [stage.evaluations, log_p, cov]])
+        stage = dataclasses.replace(stage, history=history)
+    doubt = sampler.doubt(stage, goal.cov)
+    shortfall = doubt or _imprecision(goal, cov)
+    if goal.samples is not None and stage.count >= goal.samples:
+        return stage, shortfall or CONVERGED
+    if goal.samples is None and shortfall is None and stage.count >= sampler.least:
+        return stage, CONVERGED
+    if session.evaluations + (sampler.cost or 1) > goal.budget:
+        return stage, _out_of_budget(goal, shortfall)
+    needed = goal.samples or _OVERSHOOT * stage.count * (cov / goal.precision) ** 2
+    if sampler.hopeless(stage, needed):
+        return stage, doubt or Ending.of(Status.DEGENERATE)
+    remaining = sampler.cost * (needed - stage.count) if sampler.cost else math.inf
+    session.progress.forecast(stage.evaluations + remaining, log_p, cov)
+    least_growth = _DOUBTFUL_GROWTH if doubt else _LEAST_GROWTH
+    ahead = min(max(needed, least_growth * stage.count), _MOST_GROWTH * stage.count)
+    next_check = sampler.grain * math.ceil(ahead / sampler.grain)
+    return dataclasses.replace(stage, next_check=next_check), None
+
+
+def _imprecision(goal: Goal, cov: float) -> Ending | None:
+    if goal.cov is None or cov <= goal.cov:
+        return None
+    text = f"The c.o.v. is {cov:.2%}, above the target of {goal.cov:.2%}."
+    return Ending(Status.IMPRECISE, f"{text} Raise samples." if goal.samples else text)
+
+
+def _out_of_budget(goal: Goal, shortfall: Ending | None) -> Ending:
+    text = f"The budget of {goal.budget:,} evaluations ran out. Raise max_evaluations."
+    if shortfall is None:
+        return Ending(Status.BUDGET, text)
+    status = Status.NO_FAILURE if shortfall.status is Status.NO_FAILURE else Status.BUDGET
+    return Ending(status, f"{shortfall.message} {text}")

@@ -14,7 +14,7 @@ def _outline(problem: Problem, u: Any) -> Any:
     return problem.outline(u)
 
 
-def identity(problem: Problem, method: Any, words: list[int]) -> dict[str, Any]:
+def identity(problem: Problem, method: list[str], words: list[int]) -> dict[str, Any]:
     """What makes two calls the same run.
 
     The model is known by its outputs at a few points, which hold across processes, devices and
@@ -28,7 +28,7 @@ def identity(problem: Problem, method: Any, words: list[int]) -> dict[str, Any]:
     return {
         "problem": [type(problem).__name__, *problem.inputs.labels],
         "key": words,
-        "method": method.describe(),
+        "method": method,
         "precision": str(float_type()),
         "model": np.concatenate(numbers),
     }

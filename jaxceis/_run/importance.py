@@ -1,15 +1,17 @@
 """The final stage of importance sampling: weighted samples, their diagnostics and by-products."""
 
 import dataclasses
-from typing import Any
 
 import jax
 import numpy as np
 
-from .._io.result import Curve, WeightedSamples
+from .._io.result import Curve, Result, WeightedSamples
 from .._io.stage import Stage
+from .._numerics.random import Stream
 from .._numerics.tally import normalised
+from .._problems.base import Problem
 from .._proposals.base import Proposal
+from .._status import Ending, Status
 from . import kernels
 from .driver import Sampler
 from .session import Points, Session
@@ -17,17 +19,12 @@ from .session import Points, Session
 _BLOCK = 256  # points drawn from one generator, whatever the batch size
 _KEPT = 8192
 
-NO_FAILURE = (
-    "No failure was found. The structure may be unable to fail; otherwise check the sign of the "
-    "limit state and the units, or try MonteCarlo for an upper bound."
-)
-
 
 def indexed_draws(
     session: Session, proposal: Proposal, attempt: int, start: int, count: int
 ) -> tuple[Points, np.ndarray, np.ndarray]:
     """Points start, start + 1, ... of a proposal, which are defensive, and their key data."""
-    streams, first = session.streams.child(1, attempt), start // _BLOCK
+    streams, first = session.streams.child(Stream.FINAL_STAGE, attempt), start // _BLOCK
     blocks = range(first, (start + count - 1) // _BLOCK + 1)
     drawn = [proposal.draw(streams.generator(block), _BLOCK) for block in blocks]
     u, component = (np.concatenate(part)[start % _BLOCK :][:count] for part in zip(*drawn))
@@ -38,18 +35,19 @@ def defensive_share(proposal: Proposal) -> float:
     return float(np.sum(proposal.weights[proposal.aimed :]))
 
 
-def weight_doubt(stage: Stage, cov: float | None) -> str | None:
+def weight_doubt(stage: Stage, cov: float | None) -> Ending | None:
     tally = stage.tally
     if not tally.found:
-        return NO_FAILURE
+        return Ending.of(Status.NO_FAILURE)
     # No one sample may hold more than a quarter of the variance, and far less under a heavy tail.
     allowed = (0.1 if tally.tail_index > 0.7 else 0.5) * (cov or 0.3)
     if tally.effective_size < (50 if cov else 25) or tally.largest_share > allowed:
-        return (
+        return Ending(
+            Status.DEGENERATE,
             f"The weights are degenerate: {tally.count:,} samples count as "
             f"{tally.effective_size:.0f}, and one holds {tally.largest_share:.1%} of the estimate, "
             "so the error bar may be too small. Draw more samples. Under a published method, also "
-            "try Auto, more samples_per_level, or a family that suits the problem."
+            "try Auto, more samples_per_level, or a family that suits the problem.",
         )
     return None
 
@@ -78,7 +76,7 @@ class ImportanceSampler(Sampler):
         tally = stage.tally.add(log_weights, columns, defensive)
         return dataclasses.replace(stage, tally=tally, kept=keep(stage.kept, u, x, log_weights))
 
-    def doubt(self, stage: Stage, cov: float | None) -> str | None:
+    def doubt(self, stage: Stage, cov: float | None) -> Ending | None:
         return weight_doubt(stage, cov)
 
     def hopeless(self, stage: Stage, needed: float) -> bool:
@@ -112,21 +110,21 @@ def kept_samples(stage: Stage) -> WeightedSamples | None:
     return WeightedSamples(first["x"], normalised(first["log_weights"]), first["u"])
 
 
-def by_products(session: Session, stage: Stage) -> tuple[dict[str, Any], float]:
-    """The result's fields that come from the same samples, and their mean coarseness.
-
-    The curve over time is relative to the probability: the caller scales it.
-    """
-    tally, times = stage.tally, session.problem.times
-    fields: dict[str, Any] = {
-        "effective_size": tally.effective_size,
-        "tail_index": tally.tail_index,
-    }
+def with_by_products(result: Result, problem: Problem, stage: Stage) -> tuple[Result, float]:
+    """The result with the fields that come from the same samples, and their mean coarseness."""
+    tally = stage.tally
+    result = dataclasses.replace(
+        result, effective_size=tally.effective_size, tail_index=tally.tail_index
+    )
     if not tally.found:
-        return fields, 0.0
+        return result, 0.0
+    times = problem.times
     means, errors = tally.columns()
-    if len(times):
-        fields["over_time"] = Curve(times, means[1:][: len(times)], errors[1:][: len(times)])
-    if session.traits.shares:
-        fields["shares"] = means[1 + len(times) :]
-    return fields | {"failure_samples": kept_samples(stage)}, float(means[0])
+    coarseness, so_far, shares = np.split(means, [1, 1 + len(times)])
+    result = dataclasses.replace(
+        result,
+        over_time=Curve(times, so_far, errors[1 : 1 + len(times)]) if len(times) else None,
+        shares=shares if problem.traits.shares else None,
+        failure_samples=kept_samples(stage),
+    )
+    return result, float(coarseness[0])

@@ -10,7 +10,6 @@ from .._inputs.inputs import Inputs, Values
 from .._numerics import random, tails
 from .._problems.base import Guide, Problem, Sample
 from .._problems.first_passage import FirstPassage
-from .._problems.updated import Updated
 
 Point = Float[Array, " d"]
 Words = UInt32[Array, "2"]
@@ -57,9 +56,9 @@ def simulate(
     problem, levels = shared
     u, key = jnp.where(real, direct_point(problem.inputs, words), jnp.nan), random.sample_key(words)
     margins = problem.simulate(u, key, levels)
-    if not isinstance(problem, Updated):
+    if problem.denominator is None:
         return margins <= 0, jnp.isnan(margins[0]), None
-    log_data = problem.evidence.sample(u, key).log_value
+    log_data = problem.denominator.sample(u, key).log_value
     return (
         margins <= 0,
         jnp.isnan(log_data) | (jnp.isnan(margins[0]) & (log_data > -jnp.inf)),

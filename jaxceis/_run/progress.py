@@ -1,42 +1,114 @@
-"""The progress bar."""
+"""The clock of a run, and its progress bar."""
 
+import contextlib
 import math
 import sys
-from typing import Any
+import time
+from collections.abc import Iterator
 
 import jax
+import numpy as np
+
+from .._status import Status, Stopped
+
+#: Runs shorter than this many seconds show no bar, unless one is asked for.
+_DELAY = 2.0
+#: exp overflows beyond this; an evidence can be so large.
+_LARGEST_LOG = 700
 
 
 class Progress:
-    """Counts evaluations. By default it appears after two seconds, in a terminal or a notebook."""
+    """Counts evaluations and seconds. `shown=None` shows a bar in a terminal or a notebook."""
 
-    def __init__(self, wanted: bool | None, budget: int):
-        if wanted not in (None, True, False):
-            raise ValueError(f"progress must be True, False or None; got {wanted!r}.")
-        watched = "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
-        self.bar: Any = None
-        self.budget = budget
-        if (watched if wanted is None else wanted) and jax.process_index() == 0:
+    def __init__(self, shown: bool | None = False, budget: int = 0, seconds: float = math.inf):
+        if shown not in (None, True, False):
+            raise ValueError(f"progress must be True, False or None; got {shown!r}.")
+        self._budget = budget
+        self._seconds = seconds
+        self._deadline = time.monotonic() + seconds
+        self._stage = "starting"
+        self._bar = None
+        if (_is_watched() if shown is None else shown) and jax.process_index() == 0:
             from tqdm import tqdm
 
-            self.bar = tqdm(
-                unit=" evaluations", unit_scale=True, delay=0 if wanted else 2, leave=bool(wanted)
+            self._bar = tqdm(
+                desc=self._stage,
+                unit=" evaluations",
+                unit_scale=True,
+                delay=0 if shown else _DELAY,
+                leave=bool(shown),
+                miniters=0,
             )
 
-    def __call__(
-        self, count: int, total: float = math.inf, log_p: float | None = None, cov: float = math.inf
-    ) -> None:
-        if self.bar is None:
+    @property
+    def is_timed(self) -> bool:
+        return math.isfinite(self._seconds)
+
+    def check_time(self) -> None:
+        """Raise once the time is up. Every process of a distributed run must call this alike."""
+        if not self.is_timed:
             return
-        if log_p is not None:
-            self.bar.total = round(min(total, self.budget)) if math.isfinite(total) else None
-            self.bar.set_postfix_str(
-                f"{math.exp(min(log_p, 700)):.3e}, c.o.v. {cov:.1%}", refresh=False
-            )
-        if self.bar.total is not None:
-            self.bar.total = max(self.bar.total, self.bar.n + count)
-        self.bar.update(count)
+        late = time.monotonic() > self._deadline
+        if jax.process_count() > 1:
+            from jax.experimental import multihost_utils
+
+            late = bool(multihost_utils.broadcast_one_to_all(np.asarray(late)))
+        if late:
+            text = f"The time of {self._seconds:g} s ran out ({self._stage}). Raise max_seconds."
+            raise Stopped(Status.TIME, text)
+
+    def tick(self) -> None:
+        """Call this while waiting: it keeps the bar alive, and ends the wait when time is up."""
+        self.advance(0)
+        if jax.process_count() == 1:  # processes wait differently, so they could not agree here
+            self.check_time()
+
+    @contextlib.contextmanager
+    def within(self, share: float) -> Iterator[None]:
+        """Allow only a share of the time that is left, to keep the rest for what follows."""
+        deadline = self._deadline
+        now = time.monotonic()
+        self._deadline = min(now + share * (deadline - now), deadline)
+        try:
+            yield
+        finally:
+            self._deadline = deadline
+
+    def announce(self, stage: str) -> None:
+        self._stage = stage
+        if self._bar is not None:
+            self._bar.set_description_str(stage, refresh=False)
+            self._bar.update(0)
+
+    @contextlib.contextmanager
+    def during(self, stage: str) -> Iterator[None]:
+        before = self._stage
+        self.announce(stage)
+        try:
+            yield
+        finally:
+            self.announce(before)
+
+    def advance(self, count: int) -> None:
+        if self._bar is None:
+            return
+        if self._bar.total is not None:
+            self._bar.total = max(self._bar.total, self._bar.n + count)
+        self._bar.update(count)
+
+    def forecast(self, total: float, log_p: float, cov: float) -> None:
+        """Show the estimate so far, and the `total` evaluations that it seems to need."""
+        if self._bar is None:
+            return
+        self._bar.total = round(min(total, self._budget)) if math.isfinite(total) else None
+        estimate = math.exp(min(log_p, _LARGEST_LOG))
+        self._bar.set_postfix_str(f"{estimate:.3e}, c.o.v. {cov:.1%}", refresh=False)
+        self.advance(0)
 
     def close(self) -> None:
-        if self.bar is not None:
-            self.bar.close()
+        if self._bar is not None:
+            self._bar.close()
+
+
+def _is_watched() -> bool:
+    return "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
