@@ -13,6 +13,7 @@ from ._estimate import estimate
 from ._gradients.design import Design, design
 from ._gradients.log_probability import log_probability
 from ._gradients.sensitivity import Derivative, Sensitivities, sensitivity
+from ._inputs.discrete import Bernoulli, Discrete, Poisson
 from ._inputs.gamma_beta import Beta, Gamma
 from ._inputs.inputs import Inputs
 from ._inputs.marginals import (
@@ -56,6 +57,7 @@ from ._studies import fragility, simplifications
 __version__ = "0.1.0"
 __all__ = [
     "Auto",
+    "Bernoulli",
     "Beta",
     "BlackBox",
     "CensoredNormal",
@@ -65,6 +67,7 @@ __all__ = [
     "Curve",
     "Derivative",
     "Design",
+    "Discrete",
     "Exponential",
     "FORM",
     "FilteredNoise",
@@ -85,6 +88,7 @@ __all__ = [
     "ModelError",
     "MonteCarlo",
     "Normal",
+    "Poisson",
     "QuantileCrossEntropy",
     "ReducedModel",
     "ReliabilityWarning",

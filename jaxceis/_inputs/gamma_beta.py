@@ -9,21 +9,11 @@ from .._checks import as_array, positive, require
 from .._numerics import tails
 from .._numerics.arrays import Numbers
 from .._numerics.roots import increasing_root
-from .marginals import Marginal, broadcast, interval, real
-
-
-def _resolved(u: Array) -> Array:
-    """u, held where its tail probability still fits the floating-point type."""
-    reach = 12.0 if u.dtype == jnp.float32 else 36.0
-    return jnp.clip(u, -reach, reach)
+from .marginals import Marginal, broadcast, interval, real, safe_log, within_reach
 
 
 def _log_range(like: Array) -> float:
     return 85.0 if like.dtype == jnp.float32 else 700.0
-
-
-def _log(p: Array) -> Array:
-    return jnp.where(p <= 0, -jnp.inf, jnp.log(jnp.where(p <= 0, 1, p)))
 
 
 class Gamma(Marginal):
@@ -45,13 +35,13 @@ class Gamma(Marginal):
         def residual(t: Array, parameters: tuple[Array, Array]) -> Array:
             (shape, u), x = parameters, jnp.exp(t)
             tail = jnp.where(u < 0, special.gammainc(shape, x), special.gammaincc(shape, x))
-            gap = _log(tail) - tails.log_cdf(jnp.where(u < 0, u, -u))
+            gap = safe_log(tail) - tails.log_cdf(jnp.where(u < 0, u, -u))
             return jnp.where(u < 0, gap, -gap)
 
-        shape, u = jnp.broadcast_arrays((self.mean / self.std) ** 2, _resolved(real(u)))
+        shape, u = jnp.broadcast_arrays((self.mean / self.std) ** 2, within_reach(real(u)))
         cube_root = 1 - 1 / (9 * shape) + u / (3 * jnp.sqrt(shape))  # Wilson and Hilferty
         guess = jnp.maximum(
-            jnp.log(shape) + 3 * _log(cube_root),
+            jnp.log(shape) + 3 * safe_log(cube_root),
             (tails.log_cdf(u) + special.gammaln(shape + 1)) / shape,
         )
         t = increasing_root(residual, (shape, u), guess, -_log_range(u), 40.0)
@@ -60,12 +50,12 @@ class Gamma(Marginal):
     def log_survival(self, x: Numbers) -> Array:
         x, shape = real(x), (self.mean / self.std) ** 2
         tail = special.gammaincc(shape, jnp.where(x <= 0, 1, x / self.mean) * shape)
-        return jnp.where(x <= 0, 0, _log(tail))
+        return jnp.where(x <= 0, 0, safe_log(tail))
 
 
 @jax.custom_jvp
 def _log_betainc(a: Array, b: Array, x: Array) -> Array:
-    return _log(special.betainc(a, b, x))
+    return safe_log(special.betainc(a, b, x))
 
 
 def _shape_slope(a: Array, b: Array, x: Array, along_a: float) -> Array:
@@ -128,7 +118,7 @@ class Beta(Marginal):
             a, b, log_p = parameters
             return _log_betainc(a, b, jax.nn.sigmoid(t)) - log_p
 
-        a, b, u = jnp.broadcast_arrays(*self._shapes(), _resolved(real(u)))
+        a, b, u = jnp.broadcast_arrays(*self._shapes(), within_reach(real(u)))
         a, b, low = jnp.where(u < 0, a, b), jnp.where(u < 0, b, a), jnp.where(u < 0, u, -u)
         guess = jnp.log(a / b) + low * jnp.sqrt(1 / a + 1 / b)
         t = increasing_root(residual, (a, b, tails.log_cdf(low)), guess, -_log_range(u), 40.0)

@@ -16,6 +16,10 @@ from .._checks import as_array, positive, require
 from .._numerics import tails
 from .._numerics.arrays import Numbers, float_type
 from .._numerics.roots import increasing_root
+from .._numerics.switches import Switches, switches
+
+#: By bits of precision, the largest |u| whose tail probability is well above underflow.
+_REACH = {32: 12.0, 64: 36.0}
 
 
 class Marginal(eqx.Module):
@@ -26,7 +30,8 @@ class Marginal(eqx.Module):
     """
 
     def __check_init__(self) -> None:
-        shapes = {f.name: np.shape(getattr(self, f.name)) for f in dataclasses.fields(self)}
+        names = [f.name for f in dataclasses.fields(self) if not f.metadata.get("static")]
+        shapes = {name: np.shape(getattr(self, name)) for name in names}
         broadcast(type(self).__name__, shapes)
 
     @property
@@ -35,8 +40,22 @@ class Marginal(eqx.Module):
 
     @property
     def is_built_in(self) -> bool:
-        """The library's own are continuous in u; a user's may jump."""
+        """The library's own say where they jump. A user's must be traced to find out."""
         return type(self).__module__.startswith(__package__)
+
+    @property
+    def has_atoms(self) -> bool:
+        """Whether single values may carry probability, so that `log_survival` jumps."""
+        return not self.is_built_in
+
+    @property
+    def has_variance(self) -> bool:
+        """Whether the variance is finite, as a Pearson correlation needs."""
+        return True
+
+    def switches(self, u: Float[Array, "..."]) -> Switches:
+        """Those at which `from_normal` jumps. A discrete law gives its thresholds here."""
+        return no_switches() if self.is_built_in else switches(lambda: self.from_normal(u))
 
     @abc.abstractmethod
     def from_normal(self, u: Numbers) -> Float[Array, "..."]:
@@ -59,6 +78,21 @@ def broadcast(owner: str, shapes: dict[str, tuple[int, ...]]) -> None:
 
 def real(value: Numbers) -> Array:
     return jnp.asarray(value, float_type())
+
+
+def no_switches() -> Switches:
+    return Switches(real([]), real([]))
+
+
+def within_reach(u: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
+    """u, held where its tail probability still fits the floating-point type."""
+    reach = _REACH[jnp.finfo(u.dtype).bits]
+    return jnp.clip(u, -reach, reach)
+
+
+def safe_log(p: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
+    """Minus infinity at and below zero, with a gradient that is not NaN there."""
+    return jnp.where(p <= 0, -jnp.inf, jnp.log(jnp.where(p <= 0, 1, p)))
 
 
 def interval(lower: Numbers, upper: Numbers, infinite: bool = False) -> tuple[Array, Array]:
@@ -273,6 +307,10 @@ class TruncatedNormal(_BoundedNormal):
 
 class CensoredNormal(_BoundedNormal):
     """N(loc, scale) clipped to the bounds, which so carry the probability beyond them."""
+
+    @property
+    def has_atoms(self) -> bool:
+        return True
 
     def from_normal(self, u: Numbers) -> Array:
         return jnp.clip(self.loc + self.scale * real(u), self.lower, self.upper)

@@ -32,7 +32,9 @@ def _coefficients(marginal: Marginal) -> Float[Array, "terms variables"]:
     root = functions[0][:, None]
     x = jax.vmap(marginal.from_normal)(jnp.asarray(_NODES, float_type())).reshape(len(_NODES), -1)
     x = root * (x - (root * (root * x)).sum(0))
-    x = x / jax.lax.stop_gradient(jnp.abs(x).max(0))
+    size = jax.lax.stop_gradient(jnp.abs(x).max(0))
+    # A discrete law may have one outcome. It is correlated with nothing, so any shape will do.
+    x = jnp.where(size == 0, functions[1][:, None], x / jnp.where(size == 0, 1, size))
     return jnp.matmul(functions[1:], x / jnp.linalg.norm(x, axis=0), precision="highest")
 
 

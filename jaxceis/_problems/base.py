@@ -114,10 +114,9 @@ class Problem(eqx.Module):
 
     def switches(self, u: Float[Array, " d"]) -> Switches:
         """Those of the user's functions and marginals, at which the integrand may jump in u."""
-        inputs, x = self.inputs, self.inputs.from_normal(u)
-        if all(inputs[name].is_built_in for name in inputs.random_names):
-            return switches(lambda: self.call_model(x))
-        return switches(lambda: self.call_model(inputs.from_normal(u)))
+        x = self.inputs.from_normal(u)
+        found = self.inputs.switches(u), switches(lambda: self.call_model(x))
+        return Switches(*(jnp.concatenate(column) for column in zip(*found)))
 
     def call_model(self, x: Values) -> Any:
         """Call each of the user's functions once."""

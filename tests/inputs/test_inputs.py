@@ -117,7 +117,7 @@ def test_a_censored_normal_is_clipped():
         (lambda: jc.Normal(1e-60, 1.0), "range of float32"),
         (lambda: jc.Uniform(2.0, 1.0), "lower must be below upper"),
         (lambda: jc.Beta(0.5, 0.6), "lower the std"),
-        (lambda: jc.Inputs({"a": stats.norm()}), "not a jaxceis marginal"),
+        (lambda: jc.Inputs({"a": object()}), "not a jaxceis marginal"),
         (lambda: jc.Inputs({"a": [jc.Normal(0, 1)]}), "list of marginals"),
         (lambda: jc.Inputs({"a": jc.Normal(0, 1)}, np.eye(2)), "must be 1 x 1"),
         (lambda: jc.Inputs({"a": jc.Normal([0, 0], 1)}, [[1, 0.2], [0.3, 1]]), "symmetric"),
