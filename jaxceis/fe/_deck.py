@@ -1,0 +1,153 @@
+"""What a CalculiX input deck tells that its matrices do not: nodes, supports and constraints."""
+
+import os
+import re
+from collections.abc import Iterator
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+
+from ._freedoms import TRANSLATIONS, label
+from ._text import Lines, read_lines
+
+#: Keywords that remove equations which are not supports.
+_CONSTRAINTS = {
+    b"*COUPLING",
+    b"*CYCLICSYMMETRYMODEL",
+    b"*DISTRIBUTINGCOUPLING",
+    b"*EQUATION",
+    b"*MPC",
+    b"*PRE-TENSIONSECTION",
+    b"*RIGIDBODY",
+    b"*TIE",
+    b"*TRANSFORM",
+}
+#: The element types for which CalculiX adds no nodes.
+_PLAIN_SOLID = re.compile(rb"C3D\d+R?")
+#: Deeper than any real deck: a file that includes itself.
+_DEEPEST_INCLUDE = 20
+
+Sets = dict[bytes, list[int]]
+
+
+class Deck(NamedTuple):
+    nodes: np.ndarray
+    supports: np.ndarray  #: labels of the translations that *BOUNDARY holds
+    has_constraints: bool
+    adds_nodes: bool  #: whether CalculiX may have added nodes of its own
+
+
+class _Block(NamedTuple):
+    """A keyword line, and the lines of data under it."""
+
+    keyword: bytes
+    options: dict[bytes, bytes]
+    data: Lines
+
+
+def read_deck(path: Path) -> Deck:
+    nodes: list[int] = []
+    sets: Sets = {}
+    held: set[tuple[int, int]] = set()
+    turned: set[int] = set()
+    blocks = list(_blocks(path))
+    for keyword, options, data in blocks:
+        name = options.get(b"NSET", b"")
+        if keyword == b"*NODE":
+            first_fields = np.array([line.partition(b",")[0] for line in data.text], object)
+            numbers = data.holding(first_fields, data.numbers).integers("a node number").tolist()
+            nodes += numbers
+            sets.setdefault(name, []).extend(numbers)
+        elif keyword == b"*NSET":
+            sets.setdefault(name, []).extend(_members(data, sets, b"GENERATE" in options))
+        elif keyword == b"*TRANSFORM":
+            turned.update(sets.get(name, []))
+        elif keyword == b"*BOUNDARY":
+            if options.get(b"OP") == b"NEW":
+                held.clear()
+            held.update(_held(data, sets))
+        elif options.get(b"SOLVER") == b"MATRIXSTORAGE":
+            break
+    if not nodes:
+        raise read_lines(path).foreign("a CalculiX deck with a *NODE block")
+    # A support in local axes holds a global direction only if it holds all three.
+    loose = {node for node in turned if any((node, axis) not in held for axis in TRANSLATIONS)}
+    supports = np.array([pair for pair in held if pair[0] not in loose], int).reshape(-1, 2)
+    types = [block.options.get(b"TYPE", b"") for block in blocks if block.keyword == b"*ELEMENT"]
+    has_constraints = any(block.keyword in _CONSTRAINTS for block in blocks)
+    only_solids = all(_PLAIN_SOLID.fullmatch(kind) for kind in types)
+    return Deck(
+        nodes=np.array(nodes),
+        supports=label(supports[:, 0], supports[:, 1]),
+        has_constraints=has_constraints,
+        adds_nodes=has_constraints or not only_solids,
+    )
+
+
+def _blocks(path: Path) -> Iterator[_Block]:
+    """An included file may carry on the block before it, which then comes in several parts."""
+    keyword = b""
+    options: dict[bytes, bytes] = {}
+    for lines in _stretches(path, path.parent, _DEEPEST_INCLUDE):
+        if lines.text[0].startswith(b"*"):
+            keyword, *settings = lines.text[0].split(b",")
+            options = dict(setting.partition(b"=")[::2] for setting in settings)
+            lines = lines[1:]
+        yield _Block(keyword, options, lines)
+
+
+def _stretches(path: Path, folder: Path, depth: int) -> Iterator[Lines]:
+    """The deck cut before each keyword, with *INCLUDE followed. CalculiX ignores blanks."""
+    typed = read_lines(path, keep_case=True)
+    packed = np.array([b"".join(line.upper().split()) for line in typed.text], object)
+    kept = packed.astype("S2") != b"**"
+    typed = typed[kept]
+    lines = typed.holding(packed[kept], typed.numbers)
+    keywords = np.flatnonzero(lines.text.astype("S1") == b"*")
+    edges = np.union1d(keywords, [0, len(lines)]).tolist()
+    for start, end in zip(edges, edges[1:]):
+        if lines.text[start].startswith(b"*INCLUDE"):
+            name = os.fsdecode(typed.text[start].partition(b"=")[2].strip(b' \t",'))
+            included = folder / name.replace("\\", "/")
+            if not included.is_file():
+                raise lines.error(start, f"the included file {included} is missing.")
+            if depth == 0:
+                raise lines.error(start, f"{included} includes itself.")
+            yield from _stretches(included, folder, depth - 1)
+            start += 1
+        if start < end:
+            yield lines[start:end]
+
+
+def _named(field: bytes, sets: Sets, data: Lines, index: int) -> list[int]:
+    if field.isdigit():
+        return [int(field)]
+    if field not in sets:
+        raise data.unexpected(index, "a node, or a set that has been defined")
+    return sets[field]
+
+
+def _members(data: Lines, sets: Sets, generate: bool) -> list[int]:
+    members: list[int] = []
+    for index, line in enumerate(data.text):
+        fields = [field for field in line.split(b",") if field]
+        numbers = [node for field in fields for node in _named(field, sets, data, index)]
+        if not generate:
+            members += numbers
+        elif len(numbers) in (2, 3) and all(numbers):
+            members += range(numbers[0], numbers[1] + 1, *numbers[2:])
+        else:
+            raise data.unexpected(index, "a first node, a last node and a step")
+    return members
+
+
+def _held(data: Lines, sets: Sets) -> Iterator[tuple[int, int]]:
+    for index, line in enumerate(data.text):
+        match = re.match(rb"([^,]+),(\d+)(?:,(\d+))?", line)
+        if match is None:
+            raise data.unexpected(index, "a node or a set, and its first and last direction")
+        first = int(match[2])
+        last = int(match[3] or first)
+        for node in _named(match[1], sets, data, index):
+            yield from ((node, axis) for axis in TRANSLATIONS if first <= axis <= last)

@@ -1,0 +1,73 @@
+"""How nodes and directions relate to the equations of a model."""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy.sparse import csr_array
+
+#: A label is node * STRIDE + direction. Abaqus numbers some directions into the thirties.
+STRIDE = 100
+TRANSLATIONS = (1, 2, 3)
+DIRECTIONS = (1, 2, 3, 4, 5, 6)
+
+
+def label(node: np.ndarray | int, direction: np.ndarray | int) -> np.ndarray:
+    return np.asarray(node, np.int64) * STRIDE + np.asarray(direction, np.int64)
+
+
+def describe(which: int | np.integer) -> str:
+    node, direction = divmod(int(which), STRIDE)
+    return f"node {node}, direction {direction}"
+
+
+def absent_labels(
+    labels: np.ndarray, nodes: np.ndarray, directions: tuple[int, ...] = DIRECTIONS
+) -> np.ndarray:
+    """The directions of `nodes` that no equation has: supports, where a solver leaves those out."""
+    every = label(np.unique(nodes)[:, None], np.array(directions))
+    return np.setdiff1d(every, labels)
+
+
+class Freedoms(NamedTuple):
+    """The displacements that can be asked for, as rows over the equations."""
+
+    labels: np.ndarray  #: sorted
+    rows: csr_array  #: one for each label, empty at a support
+    translations: np.ndarray  #: for each equation, the ground direction that moves it, or 0
+    why_absent: str  #: what to tell a user who asks for another label
+
+    @classmethod
+    def of_equations(
+        cls,
+        labels: np.ndarray,
+        *,
+        supports: np.ndarray,
+        why_absent: str,
+        internal: np.ndarray | None = None,
+    ) -> "Freedoms":
+        """From a label for each equation. Equations that share a label are averaged.
+
+        `internal` marks the equations of an element's own shapes, which the ground does not move.
+        """
+        physical = np.ones(len(labels), bool) if internal is None else ~internal
+        known = np.union1d(labels[physical], supports)
+        equations = np.flatnonzero(physical & ~np.isin(labels, supports))
+        places = np.searchsorted(known, labels[equations])
+        weights = 1 / np.bincount(places)[places]
+        rows = csr_array((weights, (places, equations)), shape=(len(known), len(labels)))
+        directions = labels % STRIDE
+        translations = np.where(physical & np.isin(directions, TRANSLATIONS), directions, 0)
+        return cls(known, rows, translations, why_absent)
+
+
+def early_ending(labels: np.ndarray, matrix: csr_array) -> str | None:
+    """Names the last node if it has fewer diagonal entries than any other that has some.
+
+    That is the only trace of a cut between two columns, or between two lines of a lumped mass.
+    """
+    nodes, places = np.unique(labels // STRIDE, return_inverse=True)
+    counts = np.bincount(places, weights=matrix.diagonal() != 0)
+    others = counts[:-1][(counts[:-1] > 0) & (nodes[:-1] > 0)]
+    if len(others) and counts[-1] < others.min():
+        return f"the matrix stops short of node {nodes[-1]}, the model's last"
+    return None
