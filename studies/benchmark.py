@@ -11,6 +11,7 @@ import beam
 import jax
 import numpy as np
 import numpy_ceis
+from reading import readers
 from tables import header, row, verdict
 
 import jaxceis as jc
@@ -251,7 +252,8 @@ def openturns():
 
 
 PARTS = {
-    p.__name__: p for p in (speed, direct, memory, growth, tall, gradient, reduction, openturns)
+    p.__name__: p
+    for p in (speed, direct, memory, growth, tall, gradient, reduction, readers, openturns)
 }
 
 if __name__ == "__main__":

@@ -9,6 +9,7 @@ import numpy as np
 import references
 from hard_cases import HARD
 from scipy import stats
+from solver_models import solvers
 from tables import header, row, verdict
 
 import jaxceis as jc
@@ -223,7 +224,7 @@ def gradients(pick, seeds):
 
 STUDIES = {
     s.__name__: s
-    for s in (first_passage, static, regions, updating, papers, precise, tables, gradients)
+    for s in (first_passage, static, regions, updating, papers, precise, tables, gradients, solvers)
 }
 
 if __name__ == "__main__":
