@@ -11,12 +11,13 @@ import numpy as np
 import scipy.fft
 from jaxtyping import Array, Float, Inexact
 
-from .._checks import as_array, one_of, positive, require
+from .._checks import as_array, one_of, positive
 from .._errors import ReliabilityWarning
 from .._numerics.arrays import Numbers, as_node, float_type, known
 from .._numerics.linalg import expm1
 from .excitations import Excitation, Grid, Recurrence, as_envelope, tabulate
 from .systems import StateSpace
+from .tables import check_table, interpolate
 
 
 def _frequencies(grid: Grid) -> Float[np.ndarray, " frequencies"]:
@@ -129,20 +130,25 @@ def choose_padding(load: SpectralLoad, grid: Grid) -> int:
 class Spectrum(SpectralLoad):
     """A stationary load from its power spectral density, as a function or as a table.
 
-    `density` is a function of one frequency, or values at `frequencies`, interpolated linearly
-    and zero outside them. At each frequency it is a number (every load column gets it,
-    independently), a vector, or a cross-spectral matrix (a function's may be complex).
-    `unit` is "hertz" or "rad/s". With `sides=1` the variance is the density's integral over
-    positive frequencies in that unit, and with `sides=2` twice that.
+    `density` is a function of one frequency, or values at `frequencies` and zero outside them.
+    At each frequency it is a number (every load column gets it, independently), a vector, or a
+    cross-spectral matrix (a function's may be complex). `unit` is "Hz" (or "hertz") or "rad/s".
+    With `sides=1` the variance is the density's integral over positive frequencies in that unit,
+    and with `sides=2` twice that.
 
-        Spectrum([0.0, 2.0, 0.0], frequencies=[0.0, 1.0, 5.0], unit="hertz", sides=1)
+    A table's rows may come in any order, and are joined by straight lines: on linear axes, or on
+    log-log axes with `interpolation="log"`. In a rising or a falling table, a repeated frequency
+    makes a step.
+
+        Spectrum([0.0, 2.0, 0.0], frequencies=[0.0, 1.0, 5.0], unit="Hz", sides=1)
     """
 
     density: Any
-    frequencies: Array | None
+    frequencies: Float[Array, " rows"] | None
     envelope: Any
     unit: str = eqx.field(static=True)
     sides: int = eqx.field(static=True)
+    interpolation: str = eqx.field(static=True)
 
     def __init__(
         self,
@@ -151,34 +157,34 @@ class Spectrum(SpectralLoad):
         unit: str,
         sides: int,
         frequencies: Numbers | None = None,
+        interpolation: str = "linear",
         envelope: Any = None,
     ):
         if sides not in (1, 2):
             raise ValueError(f"sides must be 1 or 2; got {sides!r}.")
         if callable(density) == (frequencies is not None):
             raise ValueError("Give density as a function, or as a table together with frequencies.")
-        self.unit, self.sides = one_of("unit", unit, "hertz", "rad/s"), sides
+        one_of("unit", unit, "Hz", "hertz", "rad/s")
+        self.unit = "hertz" if unit == "Hz" else unit
+        self.sides = sides
+        self.interpolation = one_of("interpolation", interpolation, "linear", "log")
         self.envelope = as_envelope(envelope)
-        self.density = as_node(density) if callable(density) else as_array("density", density)
-        self.frequencies = None if frequencies is None else as_array("frequencies", frequencies)
-        if self.frequencies is not None:
-            rows = self.density.shape[:1]
-            require(
-                lambda f: f.shape == rows and len(f) > 1 and f[0] >= 0 and np.all(np.diff(f) > 0),
-                f"frequencies must rise from zero or above, one for each of density's {rows} rows",
-                frequencies=self.frequencies,
-            )
+        if frequencies is None:
+            self.density = as_node(density)
+            self.frequencies = None
+        else:
+            self.density = as_array("density", density)
+            self.frequencies = as_array("frequencies", frequencies)
+            check_table(self.frequencies, self.density, log=interpolation == "log")
 
-    def one_sided(self, hertz: Float[np.ndarray, " n"]) -> Array:
+    def one_sided(self, hertz: Float[np.ndarray, " n"]) -> Inexact[Array, "n ..."]:
         per_hertz = 1.0 if self.unit == "hertz" else 2 * math.pi
         at = per_hertz * hertz
         if self.frequencies is None:
-            return self.sides * per_hertz * tabulate("density", self.density, at)
-        table = self.density.reshape(len(self.frequencies), -1).T
-        interpolate = jnp.vectorize(
-            lambda column: jnp.interp(at, self.frequencies, column, 0, 0), signature="(m)->(n)"
-        )
-        return self.sides * per_hertz * interpolate(table).T.reshape(-1, *self.density.shape[1:])
+            density = tabulate("density", self.density, at)
+        else:
+            density = interpolate(at, self.frequencies, self.density, self.interpolation == "log")
+        return self.sides * per_hertz * density
 
 
 class Wind(SpectralLoad):

@@ -3,80 +3,135 @@
 import hashlib
 import math
 import re
+import traceback
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NoReturn
 
 import equinox as eqx
 import jax
 import numpy as np
-from jax.extend.core import Literal
+from jax.extend.core import ClosedJaxpr, Literal
+from jaxtyping import PyTree
 
 from .._inputs.inputs import Inputs, Values
 from .._numerics.arrays import float_type
 from .base import Traits
 
+#: Roughly how many arrays of the model's largest size, and of u's, a sample holds at once.
+_LIVE_ARRAYS = 4
 
-class _Named(dict):
-    def __missing__(self, name: str) -> Any:
+_AS_INDEX = (
+    "To pick from a table by an input, make the table a JAX array and the input a whole number: "
+    "jnp.asarray(table)[x['k'].astype(int)]."
+)
+_UNTRACEABLE = (
+    "The model cannot be traced by JAX. Write it with jax.numpy in place of numpy or math, "
+    "jnp.where in place of `if`, and a = a.at[i].set(v) in place of a[i] = v; or, for a limit "
+    "state, a capacity or a likelihood, wrap a batched NumPy function in jaxceis.BlackBox."
+)
+_FLOAT_INDEX = re.compile("Indexer must have integer|indices must have an? integer", re.IGNORECASE)
+_WRONG_ARGUMENTS = re.compile(r"missing \d+ required|takes \d+ positional argument")
+
+
+class _Sample(dict):
+    """A sample that names its variables when the model asks for another."""
+
+    def __missing__(self, name: object) -> NoReturn:
         raise ValueError(f"The model asks for x[{name!r}], but the inputs are {list(self)}.")
 
 
 jax.tree_util.register_pytree_node(
-    _Named, lambda d: (list(d.values()), tuple(d)), lambda names, values: _Named(zip(names, values))
+    _Sample,
+    lambda sample: (list(sample.values()), tuple(sample)),
+    lambda names, values: _Sample(zip(names, values)),
 )
 
 
-def inspect(inputs: Inputs, model: Callable[[Any, Values], Any], given: Any) -> tuple[Any, Traits]:
+def inspect(
+    inputs: Inputs, model: Callable[[PyTree, Values], PyTree], given: PyTree
+) -> tuple[Any, Traits]:
     """Trace model(given, x) without running it: its output's shapes, and its traits.
 
     The arrays in `given` are left abstract, so their values are no part of the signature.
     """
     arrays, rest = eqx.partition(given, eqx.is_array)
-    x = _Named({n: jax.ShapeDtypeStruct(inputs[n].shape, float_type()) for n in inputs.names})
+    x = _Sample({n: jax.ShapeDtypeStruct(inputs[n].shape, float_type()) for n in inputs.names})
+    trace = jax.make_jaxpr(lambda arrays, x: model(eqx.combine(arrays, rest), x), return_shape=True)
     try:
-        program, shapes = jax.make_jaxpr(
-            lambda arrays, x: model(eqx.combine(arrays, rest), x), return_shape=True
-        )(arrays, x)
+        program, shapes = trace(arrays, x)
     except (TypeError, ValueError, AttributeError, IndexError) as error:
-        if any(isinstance(e, jax.errors.JAXTypeError) for e in (error, error.__cause__)):
-            raise ValueError(
-                "The model cannot be traced by JAX. Write it with jax.numpy in place of numpy or "
-                "math, jnp.where in place of `if`, and a = a.at[i].set(v) in place of a[i] = v; "
-                "or, for a limit state, a capacity or a likelihood, wrap a batched NumPy function "
-                "in jaxceis.BlackBox."
-            ) from error
+        mend = _mend(error, inputs)
+        if mend is not None:
+            raise ValueError(mend) from error
         if not isinstance(error, ValueError):
             shown = ", ".join(f"x[{name!r}] of shape {value.shape}" for name, value in x.items())
             error.add_note(f"A model function gets one sample, as one dict x: {shown}.")
         raise
     _check_indices(program)
-    text = re.sub(r"0x[0-9a-f]+", "", str(program))
-    digest, traced = hashlib.sha1(text.encode()), False
+    return shapes, _traits(program, inputs.dimension)
+
+
+def _mend(error: Exception, inputs: Inputs) -> str | None:
+    """What to write instead, if the error comes from a known slip."""
+    if any(isinstance(e, jax.errors.JAXTypeError) for e in (error, error.__cause__)):
+        return f"{_UNTRACEABLE} {_AS_INDEX}"
+    if _FLOAT_INDEX.search(str(error)):
+        return f"The model uses a real number as an index, and every input is one. {_AS_INDEX}"
+    if _WRONG_ARGUMENTS.search(str(error)) and not _arose_in_model(error):
+        formula = " - ".join(f"x[{name!r}]" for name in inputs.names[:2]) or "..."
+        return (
+            f"A model function takes one dict x of all the inputs, as in lambda x: {formula}, and "
+            f"not an argument for each. A capacity takes x and a time. Here {error}."
+        )
+    return None
+
+
+def _arose_in_model(error: Exception) -> bool:
+    """False if it was the library's own call of the user's function that failed."""
+    *_, (frame, _) = traceback.walk_tb(error.__traceback__)
+    package = frame.f_globals.get("__name__", "").partition(".")[0]
+    return package not in ("jaxceis", "jax", "equinox")
+
+
+def _traits(program: ClosedJaxpr, dimension: int) -> Traits:
+    text = re.sub(r"0x[0-9a-f]+", "", str(program))  # addresses differ between equal programs
+    digest = hashlib.sha1(text.encode())
+    traced = False
     for constant in program.consts:
         if isinstance(constant, jax.core.Tracer):
             traced = True
         elif not jax.dtypes.issubdtype(constant.dtype, jax.dtypes.prng_key):
             digest.update(np.ascontiguousarray(constant).tobytes())
-    sizes = [math.prod(getattr(v.aval, "shape", ())) for e in program.eqns for v in e.outvars]
-    numbers = 4 * max(sizes, default=1) + 4 * inputs.dimension
-    return shapes, Traits(digest.hexdigest(), "pure_callback" in text, traced, numbers=numbers)
+    results = [variable for equation in program.eqns for variable in equation.outvars]
+    largest = max((math.prod(getattr(result.aval, "shape", ())) for result in results), default=1)
+    return Traits(
+        signature=digest.hexdigest(),
+        black_box="pure_callback" in text,
+        traced=traced,
+        numbers=_LIVE_ARRAYS * (largest + dimension),
+    )
 
 
-def _check_indices(program: Any) -> None:
+def _check_indices(program: ClosedJaxpr) -> None:
     """JAX reads the last entry for an index past the end, so counting from 1 would go unnoticed."""
-    fixed: dict[int, Any] = {}
-    settled: set[int] = set()
+    indices: dict[int, int] = {}  # the constant index that a variable holds, by its id
+    constants: set[int] = set()
     for equation in program.eqns:
         if all(isinstance(value, Literal) for value in equation.invars):
-            settled.update(map(id, equation.outvars))
+            constants.update(map(id, equation.outvars))
             continue
-        name, (first, *others) = equation.primitive.name, equation.invars
-        if name == "select_n" and id(first) in settled and isinstance(others[0], Literal):
-            fixed[id(equation.outvars[0])] = others[0].val  # how JAX wraps a negative index
+        name = equation.primitive.name
+        first, *others = equation.invars
+        if name == "select_n" and id(first) in constants and isinstance(others[0], Literal):
+            indices[id(equation.outvars[0])] = others[0].val  # how JAX wraps a negative index
         elif name == "dynamic_slice":
-            for size, start in zip(shape := first.aval.shape, others):
-                if size and not -size <= fixed.get(id(start), 0) < size:
-                    raise ValueError(
-                        f"The model reads index {fixed[id(start)]:d} of an array of shape {shape}. "
-                        f"Indices run from 0 to {size - 1}."
-                    )
+            _check_start([indices.get(id(start), 0) for start in others], first.aval.shape)
+
+
+def _check_start(start: list[int], shape: tuple[int, ...]) -> None:
+    for index, size in zip(start, shape):
+        if size and not -size <= index < size:
+            raise ValueError(
+                f"The model reads index {index:d} of an array of shape {shape}. "
+                f"Indices run from 0 to {size - 1}."
+            )

@@ -81,7 +81,51 @@ def test_energy_above_the_nyquist_frequency_is_warned_of():
 def test_bad_spectra_are_refused():
     with pytest.raises(TypeError, match="unit"):
         jc.Spectrum(kanai_tajimi)
-    with pytest.raises(ValueError, match="must rise"):
-        jc.Spectrum([1.0, 1.0], frequencies=[2.0, 1.0], unit="hertz", sides=1)
     with pytest.raises(ValueError, match="not negative"):
         under(jc.Spectrum(lambda f: 1 - f, unit="hertz", sides=1))
+
+
+def table(frequencies, density, **options):
+    return jc.Spectrum(density, frequencies=frequencies, unit="Hz", sides=1, **options)
+
+
+def test_a_vibration_specification_is_straight_on_log_log_axes():
+    load = table([20, 50, 800, 2000], [0.026, 0.16, 0.16, 0.026], interpolation="log")
+    found = load.one_sided(np.array([19.0, 1300.0, 2001.0]))
+    np.testing.assert_allclose(found, [0, 0.061092, 0], rtol=1e-5)
+    hertz = np.geomspace(20, 2000, 5000)
+    assert np.trapezoid(load.one_sided(hertz), hertz) ** 0.5 == pytest.approx(14.1356, rel=1e-5)
+
+
+def test_a_log_log_matrix_keeps_its_zero_and_negative_entries():
+    matrix = np.array([[1, -0.5, 0], [-0.5, 1, 0], [0, 0, 1]])
+    load = table([1, 100], [matrix, 1e-4 * matrix], interpolation="log")
+    np.testing.assert_allclose(load.one_sided(np.array([10.0]))[0], 1e-2 * matrix, rtol=1e-5)
+
+
+@pytest.mark.parametrize("interpolation", ["linear", "log"])
+@pytest.mark.parametrize("direction", [1, -1])
+def test_a_step_keeps_its_sides_in_a_rising_or_a_falling_table(direction, interpolation):
+    rows = np.array([[1, 3], [2, 3], [2, 7], [4, 7]])[::direction]
+    found = table(*rows.T, interpolation=interpolation).one_sided(np.array([0.5, 1.99, 2.01, 4, 5]))
+    np.testing.assert_allclose(found, [0, 3, 7, 7, 0], rtol=1e-6)
+
+
+def test_rows_in_no_order_are_sorted():
+    found = table([2, 4, 1, 2], [5, 1, 3, 5]).one_sided(np.array([0.5, 1.5, 2, 3, 5]))
+    np.testing.assert_allclose(found, [0, 4, 5, 3, 0])
+
+
+@pytest.mark.parametrize(
+    ("build", "message"),
+    [
+        (lambda: table([2, 4, 1, 2], [5, 1, 3, 6]), "repeated frequency 2.*Sort the rows"),
+        (lambda: table([-1, 1], [1, 1]), "positive half"),
+        (lambda: table([1, 2, 3], [1, 1]), "a row of density for each"),
+        (lambda: table([0, 1], [1, 1], interpolation="log"), "positive frequencies"),
+        (lambda: table([1, 2], [0, 1], interpolation="log"), "positive densities"),
+    ],
+)
+def test_bad_tables_are_refused(build, message):
+    with pytest.raises(ValueError, match=message):
+        build()

@@ -1,0 +1,92 @@
+"""Spectral densities given as values at some frequencies."""
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from .._checks import require, show
+from .._numerics.arrays import float_type, known
+
+Frequencies = Float[Array, " rows"]
+Values = Float[Array, "rows ..."]
+
+
+def check_table(frequencies: Float[Array, "..."], values: Float[Array, "..."], log: bool) -> None:
+    """Refuse a table that has no meaning, or more than one. Traced numbers pass unchecked."""
+    if frequencies.ndim != 1 or frequencies.shape != values.shape[:1] or len(frequencies) < 2:
+        raise ValueError(
+            "A table needs two or more frequencies, and a row of density for each; got shapes "
+            f"{frequencies.shape} and {values.shape}."
+        )
+    require(
+        lambda f: f.min() >= 0 and f.max() > f.min(),
+        "frequencies must span a range from zero or above: of a two-sided density, give the "
+        "positive half, with sides=2",
+        frequencies=frequencies,
+    )
+    if log:
+        rule = "interpolation='log' needs positive {}: drop those rows, or interpolate linearly"
+        require(lambda f: f > 0, rule.format("frequencies"), frequencies=frequencies)
+        require(_has_logarithms, rule.format("densities"), density=values)
+    given = known(frequencies)
+    rows = known(values)
+    if given is not None and rows is not None:
+        _check_steps(given, rows)
+
+
+def _has_logarithms(values: Float[np.ndarray, "rows ..."]) -> np.ndarray:
+    """An entry of a cross-spectral matrix may also be zero or negative, if it is so throughout."""
+    if values.ndim == 1:
+        return values > 0
+    return np.sign(values) == np.sign(values[0])
+
+
+def _check_steps(
+    frequencies: Float[np.ndarray, " rows"], values: Float[np.ndarray, "rows ..."]
+) -> None:
+    """Only the order of the rows tells which side of a step each value is on."""
+    changes = np.diff(frequencies)
+    if np.all(changes >= 0) or np.all(changes <= 0):
+        return
+    _, first, groups = np.unique(frequencies, return_index=True, return_inverse=True)
+    differs = (values != values[first[groups]]).reshape(len(values), -1).any(1)
+    if differs.any():
+        raise ValueError(
+            f"The table has a step at the repeated frequency {show(frequencies[differs][0])}, but "
+            "its rows are in no order, so the step's sides are unknown. Sort the rows."
+        )
+
+
+def interpolate(
+    at: Float[np.ndarray, " n"], frequencies: Frequencies, values: Values, log: bool
+) -> Float[Array, "n ..."]:
+    """Straight lines between the rows, on linear or on log-log axes, and zero outside them."""
+    frequencies, values = _rising(frequencies, values)
+    points = jnp.asarray(at, float_type())
+    inside = (points >= frequencies[0]) & (points <= frequencies[-1])
+    points = jnp.clip(points, frequencies[0], frequencies[-1])
+    row = jnp.searchsorted(frequencies[1:-1], points, side="right")
+    start = frequencies[row]
+    covered = points - start
+    width = frequencies[row + 1] - start
+    if log:
+        covered = jnp.log1p(covered / start)
+        width = jnp.log1p(width / start)
+    share = (covered / jnp.where(width == 0, 1, width))[:, None]
+    columns = values.reshape(len(values), -1)
+    left = columns[row]
+    right = columns[row + 1]
+    if log:
+        sizes = jnp.log(jnp.abs(jnp.where(columns == 0, 1, columns)))
+        line = jnp.sign(left) * jnp.exp(sizes[row] + share * (sizes[row + 1] - sizes[row]))
+    else:
+        line = left + share * (right - left)
+    return jnp.where(inside[:, None], line, 0).reshape(len(at), *values.shape[1:])
+
+
+def _rising(frequencies: Frequencies, values: Values) -> tuple[Frequencies, Values]:
+    """A falling table is read backward, so that its steps keep their sides."""
+    rows = jnp.arange(len(frequencies))
+    rows = jnp.where(frequencies[0] > frequencies[-1], rows[::-1], rows)
+    order = rows[jnp.argsort(frequencies[rows], stable=True)]
+    return frequencies[order], values[order]

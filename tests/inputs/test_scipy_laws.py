@@ -1,0 +1,73 @@
+import equinox as eqx
+import jax
+import numpy as np
+import pytest
+from helpers import assert_within
+from scipy import special, stats
+
+import jaxceis as jc
+
+U = np.array([-8.0, -4.3, -1.0, 0.1, 2.2, 5.0, 8.0])
+LAWS = {
+    "bounded below": stats.genextreme(-0.2, loc=100, scale=15),
+    "unbounded": stats.t(5, 50, 8),
+    "bounded above": stats.weibull_max(2.0),
+    "bounded": stats.beta(2.0, 9.0, scale=3),
+    "a far bound": stats.genextreme(c=-1e-6, loc=10),
+    "arrays": stats.gamma([[2.0], [5.0]], scale=[[1.0], [3.0]]),
+}
+
+
+def marginal(law):
+    return jc.Inputs({"a": law})["a"]
+
+
+@eqx.filter_jit
+def read(law, u):
+    x, slope = jax.jvp(law.from_normal, (u,), (1 + 0 * u,))
+    return x, slope, law.log_survival(x)
+
+
+@pytest.mark.parametrize(
+    ("name", "double"), [*((name, False) for name in LAWS), ("unbounded", True)]
+)
+def test_values_slopes_and_survival_are_scipys_in_both_tails(name, double):
+    law = LAWS[name]
+    expected = np.where(U < 0, law.ppf(special.ndtr(U)), law.isf(special.ndtr(-U)))
+    with jax.enable_x64(double):
+        x, slope, log_survival = map(np.asarray, read(marginal(law), U))
+    np.testing.assert_allclose(x, expected, rtol=1e-6 if double else 2e-5)
+    np.testing.assert_allclose(slope, stats.norm.pdf(U) / law.pdf(expected), rtol=2e-3)
+    exact = np.broadcast_to(special.log_ndtr(-U), x.shape)
+    np.testing.assert_allclose(log_survival, exact, rtol=1e-3, atol=1e-12)
+
+
+def test_a_histogram_keeps_its_empty_bin_empty():
+    law = stats.rv_histogram(([1, 0, 3.0], [0, 1, 2, 3.0]), density=True)
+    u = special.ndtri(np.array([0.1, 0.2499, 0.2501, 0.9]))
+    np.testing.assert_allclose(read(marginal(law), u)[0], law.ppf(special.ndtr(u)), atol=1e-4)
+
+
+@pytest.mark.parametrize(
+    ("load", "strength", "probability"),
+    [("bounded below", (1250, 125), 1.017907e-6), ("unbounded", (250, 20), 1.119318e-6)],
+)
+def test_heavy_tailed_loads_give_the_right_probability(load, strength, probability):
+    inputs = jc.Inputs({"S": LAWS[load], "R": stats.norm(*strength)})
+    problem = jc.LimitState(inputs, lambda x: x["R"] - x["S"])
+    assert_within(jc.estimate(problem, key=0, target_cov=0.02), probability)
+    assert "callback" not in str(jax.make_jaxpr(inputs.from_normal)(np.zeros(2)))
+
+
+def test_equal_laws_share_their_kernels():
+    first, second, other = (jax.tree.structure(marginal(stats.t(df))) for df in (5, 5, 6))
+    assert first == second != other
+
+
+@pytest.mark.parametrize(
+    ("law", "message"),
+    [(stats.gamma, r"write gamma\(a\)"), (stats.norm(0, -1), "does not allow the parameters")],
+)
+def test_bad_laws_are_refused(law, message):
+    with pytest.raises(ValueError, match=message):
+        marginal(law)
