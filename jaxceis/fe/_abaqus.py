@@ -13,6 +13,8 @@ from ._text import FilePath, read_lines
 #: Abaqus keeps a support in the matrix, and marks it with 1e36 on the diagonal of the stiffness.
 _SUPPORT = 1e35
 _LABELLED = "node, direction, node, direction, value"
+_LABELLED_FIELDS = 5
+_COORDINATE_FIELDS = 3  # row, column, value
 _WHY_ABSENT = (
     "Abaqus leaves out what a constraint eliminates, and numbers the nodes of several instances "
     "anew."
@@ -64,13 +66,17 @@ def _read_entries(path: FilePath) -> tuple[Entries, bool]:
     """The entries, and whether they go by node and direction and not by equation."""
     lines = read_lines(path).without_comments(b"**")
     first = lines.text[0].replace(b",", b" ").split()
-    if len(first) not in (3, 5) or not first[0].lstrip(b"-").isdigit():
+    if (
+        len(first) not in (_COORDINATE_FIELDS, _LABELLED_FIELDS)
+        or not first[0].lstrip(b"-").isdigit()
+    ):
         raise lines.foreign(f"'{_LABELLED}', as *MATRIX OUTPUT writes it")
-    if len(first) == 3:
+    if len(first) == _COORDINATE_FIELDS:
         return Entries.from_triplets(lines, b","), False
-    table = lines.table(5, f"'{_LABELLED}'", whole=4, separator=b",")
+    table = lines.table(_LABELLED_FIELDS, f"'{_LABELLED}'", whole=4, separator=b",")
     lines.require_whole_last_value()
     directions = table[:, [1, 3]]
-    lines.require(((directions > 0) & (directions < STRIDE)).all(axis=1), f"'{_LABELLED}'")
+    valid = (directions > 0) & (directions < STRIDE)
+    lines.require(valid[:, 0] & valid[:, 1], f"'{_LABELLED}'")
     rows, columns = label(table[:, [0, 2]], directions).T
     return Entries(rows, columns, table[:, 4], lines), True

@@ -61,13 +61,15 @@ class Freedoms(NamedTuple):
 
 
 def early_ending(labels: np.ndarray, matrix: csr_array) -> str | None:
-    """Names the last node if it has fewer diagonal entries than any other that has some.
+    """Names the last node if it lacks a diagonal entry that the nodes before it always have.
 
     That is the only trace of a cut between two columns, or between two lines of a lumped mass.
     """
-    nodes, places = np.unique(labels // STRIDE, return_inverse=True)
-    counts = np.bincount(places, weights=matrix.diagonal() != 0)
-    others = counts[:-1][(counts[:-1] > 0) & (nodes[:-1] > 0)]
-    if len(others) and counts[-1] < others.min():
-        return f"the matrix stops short of node {nodes[-1]}, the model's last"
+    nodes, directions = np.divmod(labels, STRIDE)
+    present = matrix.diagonal() != 0
+    last = nodes == nodes.max()
+    others = np.isin(nodes, nodes[present]) & ~last & (nodes > 0)
+    usual = np.setdiff1d(directions[others & present], directions[others & ~present])
+    if np.isin(directions[last & ~present], usual).any():
+        return f"the matrix stops short of node {nodes.max()}, the model's last"
     return None

@@ -34,7 +34,8 @@ def from_opensees(ops: ModuleType) -> Model:
     Directions are OpenSees's own, so in a plane frame 3 is the rotation.
 
     The model and its displacements are left as they are, but the analysis is wiped: define it
-    again before the next `analyze`. Before OpenSeesPy 3.8, the limit is 6,000 equations.
+    again before the next `analyze`. If the model has constraints, also open a new `pattern` before
+    the next `load`. Before OpenSeesPy 3.8, the limit is 6,000 equations.
     """
     if not ops.getNodeTags():
         raise ValueError("The OpenSees domain has no nodes. Build the model first.")
@@ -123,12 +124,14 @@ def _probe_constraints(ops: ModuleType, tied: dict[int, list[int]]) -> Iterator[
     By virtual work, a displacement's row is the load vector of a unit force there. Nodes with
     different retained nodes share no equation, so one probe serves one node of each.
     """
+    if not tied:
+        return
     families: dict[int, list[int]] = {}
     for node in sorted(tied):
         families.setdefault(ops.getRetainedNodes(node)[0], []).append(node)
     counts = {node: len(ops.nodeDisp(node)) for node in tied}
     unloaded = _load_vector(ops, {})
-    for turn in range(max(map(len, families.values()), default=0)):
+    for turn in range(max(map(len, families.values()))):
         nodes = [family[turn] for family in families.values() if turn < len(family)]
         for axis in range(max(counts[node] for node in nodes)):
             forces = {node: np.eye(counts[node])[axis] for node in nodes if axis < counts[node]}

@@ -102,6 +102,14 @@ def test_a_lumped_mass_that_stops_early_is_doubted(tmp_path):
         read()
 
 
+def test_a_roller_at_the_last_node_is_not_taken_for_a_cut(tmp_path):
+    stiffness, _, labels = solver_files.banded(9, 1)
+    free = [0, 1, 2, 3, 4, 5, 6, 8]
+    mass = sparse.csr_array(np.diag([1.0, 1, 0, 1, 1, 0, 1, 0]))
+    written = stiffness[free][:, free], mass, [labels[i] for i in free]
+    assert solver_files.abaqus(tmp_path, *written)().ground_load(2).sum() == -2
+
+
 def test_two_exports_in_one_file_are_refused(tmp_path):
     read = solver_files.abaqus(tmp_path, *solver_files.banded(3, 1))
     path = tmp_path / "job_STIF1.mtx"
