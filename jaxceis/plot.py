@@ -1,8 +1,10 @@
 """Pictures of results. Each function draws on `ax`, or on new axes, and returns them."""
 
+import reprlib
 from typing import Any
 
 import numpy as np
+from jaxtyping import Float
 
 try:
     import matplotlib.pyplot as plt
@@ -13,7 +15,7 @@ except ImportError as error:
     ) from error
 
 from ._gradients.sensitivity import Sensitivities
-from ._inputs.inputs import label
+from ._inputs.inputs import Values, label
 from ._io.result import Curve, Result
 from ._numerics.random import as_key
 from ._problems.base import Problem
@@ -33,6 +35,13 @@ __all__ = [
     "posterior",
     "sensitivities",
 ]
+
+Column = Float[np.ndarray, " n"]
+
+#: The vertical axes of `failing_response`, in peaks: the load gets the lowest quarter.
+_RESPONSE_RANGE = np.array([-1.87, 1.1])
+_LOAD_RANGE = np.array([-1.05, 7.35])
+_LOAD_TICKS = np.array([-0.84, 0, 0.84])
 
 
 def _axes(ax: Axes | None) -> Axes:
@@ -129,37 +138,72 @@ def levels(
 
 
 def failing_response(
-    problem: FirstPassage | Updated, result: Result, ax: Axes | None = None, *, key: Any = 0
+    problem: FirstPassage | Updated,
+    result: Result,
+    ax: Axes | None = None,
+    *,
+    key: Any = 0,
+    response: str | int | None = None,
 ) -> Axes:
-    """A typical failing history of a typical failing structure, over its limit, with its load."""
-    inner = problem.problem if isinstance(problem, Updated) else problem
+    """A typical failing history of a typical failing structure, over its limit, with its load.
+
+    It shows the response that goes furthest past its limit. `response` picks another by name or
+    by index, in the same history, where that one need not fail.
+    """
+    inner = problem.unconditioned
     if not isinstance(inner, FirstPassage):
         raise ValueError(f"failing_response needs a FirstPassage; got a {type(inner).__name__}.")
     samples = _needed(result.failure_samples, "failure samples")
-    pick = np.searchsorted(np.cumsum(samples.weights), 0.5)
-    x = inner.inputs.from_normal(samples.u[pick])
-    h, load = map(np.asarray, failing_history(inner, x, key=as_key(key)))
-    above, below = inner.parts(x)[2:]
-    upper, both = np.asarray(above), inner.barrier == "double"
-    lower = -upper if below is None else np.asarray(below)
-    worst = int(np.maximum(h / upper[:, None], both * h / lower[:, None]).max(1).argmax())
-    ax, times = _axes(ax), inner.grid.times
-    behind = ax.twinx()
-    reach = 1.05 * np.abs(load[0]).max()
-    behind.plot(times, load[0], color="0.6", lw=0.4)
-    behind.set(ylim=(-reach, 7 * reach), yticks=np.array([-0.8, 0, 0.8]) * reach)
-    behind.yaxis.set_major_formatter("{x:.2g}")
-    behind.set_ylabel("load", color="0.4", y=0.125)
-    ax.plot(times, h[worst], lw=1)
-    for limit in (upper[worst], lower[worst])[: 1 + both]:
+    typical = np.searchsorted(np.cumsum(samples.weights), 0.5)
+    x = inner.inputs.from_normal(samples.u[typical])
+    histories, loads = map(np.asarray, failing_history(inner, x, key=as_key(key)))
+    limits = _limits(inner, x)
+    names = inner.response_names or _numbered(len(histories))
+    if response is None:
+        shown = int((histories / limits[:, :, None]).max(axis=(0, 2)).argmax())
+    else:
+        shown = _response_index(response, names)
+    ax = _axes(ax)
+    _draw_load(ax.twinx(), inner.grid.times, loads[0])
+    ax.plot(inner.grid.times, histories[shown], lw=1)
+    for limit in limits[:, shown]:
         ax.axhline(limit, color="C3", ls="--", lw=1)
-    size = 1.1 * max(np.abs(h[worst]).max(), upper[worst], -lower[worst])
-    ax.set(
-        xlabel="time",
-        ylabel=label("response", (worst,) if len(h) > 1 else ()),
-        ylim=(-1.7 * size, size),
-    )
+    size = max(np.abs(histories[shown]).max(), np.abs(limits[:, shown]).max())
+    ax.set(xlabel="time", ylabel=names[shown], ylim=size * _RESPONSE_RANGE)
     return ax
+
+
+def _limits(problem: FirstPassage, x: Values) -> Float[np.ndarray, "sides responses"]:
+    _, _, upper, lower = problem.parts(x)
+    if problem.barrier != "double":
+        return np.array([upper])
+    return np.array([upper, -upper if lower is None else lower])
+
+
+def _numbered(count: int) -> tuple[str, ...]:
+    if count == 1:
+        return ("response",)
+    return tuple(label("response", (index,)) for index in range(count))
+
+
+def _response_index(response: str | int, names: tuple[str, ...]) -> int:
+    if isinstance(response, str) and response in names:
+        return names.index(response)
+    if isinstance(response, int | np.integer) and -len(names) <= response < len(names):
+        return int(response)
+    raise ValueError(
+        f"response must be an index from 0 to {len(names) - 1}, or one of the names "
+        f"{reprlib.repr(list(names))}; got {response!r}."
+    )
+
+
+def _draw_load(ax: Axes, times: Column, load: Column) -> None:
+    """In a strip along the bottom, under the response."""
+    peak = np.abs(load).max()
+    ax.plot(times, load, color="0.6", lw=0.4)
+    ax.set(ylim=peak * _LOAD_RANGE, yticks=peak * _LOAD_TICKS)
+    ax.yaxis.set_major_formatter("{x:.2g}")
+    ax.set_ylabel("load", color="0.4", y=-_LOAD_RANGE[0] / np.ptp(_LOAD_RANGE))
 
 
 def sensitivities(table: Sensitivities, ax: Axes | None = None, *, most: int = 12) -> Axes:
