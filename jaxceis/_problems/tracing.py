@@ -29,7 +29,9 @@ _UNTRACEABLE = (
     "jnp.where in place of `if`, and a = a.at[i].set(v) in place of a[i] = v; or, for a limit "
     "state, a capacity or a likelihood, wrap a batched NumPy function in jaxceis.BlackBox."
 )
-_FLOAT_INDEX = re.compile("Indexer must have integer|indices must have an? integer", re.IGNORECASE)
+_FLOAT_INDEX = re.compile(
+    "Indexer must have integer|indices must have an integer|to a scalar index"
+)
 _WRONG_ARGUMENTS = re.compile(r"missing \d+ required|takes \d+ positional argument")
 
 

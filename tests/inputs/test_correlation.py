@@ -73,7 +73,7 @@ def test_a_perfect_pair_moves_as_one_and_has_finite_gradients():
         law = jc.LogNormal(jnp.ones(3), std)
         return jc.Inputs({"a": law}, {("a[0]", "a[1]"): 1.0}).from_normal([1.0, -0.4, 2.0])["a"]
 
-    found = values(0.3)
+    found = np.asarray(values(0.3))
     assert found[0] == pytest.approx(found[1], rel=1e-6)
     slopes = (values(0.31) - values(0.29)) / 0.02
     np.testing.assert_allclose(jax.jit(jax.jacrev(values))(0.3), slopes, rtol=2e-3)

@@ -34,6 +34,8 @@ def read(law, u):
 def test_values_slopes_and_survival_are_scipys_in_both_tails(name, double):
     law = LAWS[name]
     expected = np.where(U < 0, law.ppf(special.ndtr(U)), law.isf(special.ndtr(-U)))
+    if name == "bounded above":  # SciPy's own quantile is 3% off at u = 8
+        expected = -np.sqrt(-special.log_ndtr(U))
     with jax.enable_x64(double):
         x, slope, log_survival = map(np.asarray, read(marginal(law), U))
     np.testing.assert_allclose(x, expected, rtol=1e-6 if double else 2e-5)
