@@ -134,7 +134,7 @@ __all__ = [
 
 
 def __getattr__(name: str) -> Any:
-    """`examples` and `plot` load on first use; the second needs matplotlib."""
-    if name in ("examples", "plot"):
+    """`examples`, `fe` and `plot` load on first use; the last needs matplotlib."""
+    if name in ("examples", "fe", "plot"):
         return importlib.import_module(f".{name}", __name__)
     raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

@@ -35,11 +35,12 @@ MEMBERS = {
     "Beta": "from_shapes",
     "Structure": "frequencies static_response",
     "FirstPassage": "noise_shape",
+    "Model": "dof ground_load frequencies",
     "Result": "beta evidence interval",
     "Curve": "hazard",
     "WeightedSamples": "mean std",
 }
-_RETURNED = SECTIONS["Results"].split() + SECTIONS["Errors"].split() + ["Marginal"]
+_RETURNED = SECTIONS["Results"].split() + SECTIONS["Errors"].split() + ["Marginal", "Model"]
 
 
 def _call(name, value):
@@ -76,7 +77,7 @@ def page():
     ]
     for title, names in SECTIONS.items():
         parts += [f"## {title}", *(_entry(name, getattr(jc, name)) for name in names.split())]
-    for module in (jc.plot, jc.examples):
+    for module in (jc.fe, jc.plot, jc.examples):
         parts += [f"## `{module.__name__}`", module.__doc__]
         parts += [_entry(name, getattr(module, name)) for name in module.__all__]
     return "\n\n".join(parts) + "\n"
