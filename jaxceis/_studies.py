@@ -18,6 +18,11 @@ from ._numerics.random import Streams
 from ._problems.base import Problem
 from ._problems.lifetime import Lifetime, Scheduled
 
+#: Every sample holds one number for each period.
+_MOST_PERIODS = 1_000_000
+#: Lets 0.1 x 50 count as five periods, however float32 has rounded it.
+_ROUNDING = 1e-6
+
 
 def fragility(
     make_problem: Callable[[float], Problem],
@@ -40,13 +45,17 @@ def fragility(
         )
     if "checkpoint" in options:
         raise ValueError("fragility cannot honour checkpoint. Call estimate for each value.")
-    points, streams, start = np.asarray(values, float), Streams(key), options.pop("start", None)
+    points = np.asarray(values, float)
+    streams = Streams(key)
+    start = options.pop("start", None)
     results: list[Result] = []
     for index, value in enumerate(points.tolist()):
         seed = streams.child(index).integer()
-        results.append(estimate(make_problem(value), method, key=seed, start=start, **options))
-        start = results[-1].proposal if results[-1].converged else None
-    p, cov = np.array([(result.probability, result.cov) for result in results]).reshape(-1, 2).T
+        result = estimate(make_problem(value), method, key=seed, start=start, **options)
+        results.append(result)
+        start = result.proposal if result.converged else None
+    p = np.array([result.probability for result in results])
+    cov = np.array([result.cov for result in results])
     return Curve(points, p, np.where(p > 0, p, np.nan) * cov, tuple(results))
 
 
@@ -59,8 +68,10 @@ def simplifications(problem: Lifetime, *, key: Any, **options: Any) -> dict[str,
     """
     if not isinstance(problem, Lifetime) or callable(problem.rate):
         raise ValueError(f"simplifications needs a Lifetime with a fixed rate; got {problem!r}.")
-    rate, duration = float(problem.rate), float(problem.duration)
-    if not 1 <= (periods := math.floor(rate * duration * (1 + 1e-6))) <= 1_000_000:
+    rate = float(problem.rate)
+    duration = float(problem.duration)
+    periods = math.floor(rate * duration * (1 + _ROUNDING))
+    if not 1 <= periods <= _MOST_PERIODS:
         raise ValueError(f"rate x duration must lie between 1 and 1e6; got {rate * duration:g}.")
     pulses = np.arange(1, periods + 1) / rate
     schedules = {"point_in_time": [duration], "with_memory": pulses, "time_integrated": pulses[:1]}
@@ -68,11 +79,15 @@ def simplifications(problem: Lifetime, *, key: Any, **options: Any) -> dict[str,
     for index, (name, when) in enumerate(schedules.items()):
         scheduled = Scheduled(problem, jnp.asarray(when, float_type()))
         results[name] = estimate(scheduled, key=Streams(key).child(index).integer(), **options)
-    once = results["time_integrated"]
-    if 0 < (p := once.probability) < 1:
-        total = -math.expm1(periods * math.log1p(-p))
-        cov = once.cov * periods * p * (1 - p) ** (periods - 1) / total
-        results["time_integrated"] = dataclasses.replace(
-            once, log_probability=math.log(total), cov=cov, history=None
-        )
+    results["time_integrated"] = _repeated(results["time_integrated"], periods)
     return results
+
+
+def _repeated(once: Result, periods: int) -> Result:
+    """Failure in any of so many independent periods, each like the one given."""
+    p = once.probability
+    if not 0 < p < 1:
+        return once
+    total = -math.expm1(periods * math.log1p(-p))
+    cov = once.cov * periods * p * (1 - p) ** (periods - 1) / total
+    return dataclasses.replace(once, log_probability=math.log(total), cov=cov, history=None)

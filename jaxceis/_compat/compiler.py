@@ -1,23 +1,30 @@
-"""Options that make XLA's compiler for CPUs quicker and safer."""
+"""Options that make XLA's compiler for CPUs quicker and safer. None of them slows a kernel."""
 
 import functools
-from typing import Any
 
 import jax
 
+#: An XLA that refuses these is offered them again without the first, and so on.
+_CPU_OPTIONS = {
+    # These two compile sooner. Each can go when the benchmark's compile times are no worse without.
+    "xla_cpu_use_fusion_emitters": False,
+    "xla_llvm_disable_expensive_passes": True,
+    # Threaded FFTs can deadlock. This can go when they no longer wait on the pool that runs them.
+    "xla_cpu_multi_thread_eigen": False,
+}
+
 
 @functools.cache
-def compiler_options(platform: str) -> dict[str, Any]:
-    """For a CPU, if this XLA has them. None of them slows a kernel."""
-    wanted = {
-        "xla_cpu_use_fusion_emitters": False,  # this and the next compile sooner
-        "xla_llvm_disable_expensive_passes": True,
-        "xla_cpu_multi_thread_eigen": False,  # threaded FFTs can deadlock in some releases of XLA
-    }
-    while wanted and platform == "cpu":
+def compiler_options(platform: str) -> dict[str, bool]:
+    """Those that suit a platform, as far as this XLA has them."""
+    if platform != "cpu":
+        return {}
+    wanted = list(_CPU_OPTIONS.items())
+    for first in range(len(wanted)):
+        options = dict(wanted[first:])
         try:
-            jax.jit(lambda x: x, compiler_options=wanted).lower(0).compile()
-            return wanted
+            jax.jit(lambda x: x, compiler_options=options).lower(0).compile()
         except jax.errors.JaxRuntimeError:
-            del wanted[next(iter(wanted))]
+            continue
+        return options
     return {}

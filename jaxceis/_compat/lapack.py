@@ -3,15 +3,18 @@
 jaxlib shares a large batch of LAPACK calls among the threads of XLA's pool, and waits for them on
 one of those threads. Once every thread waits so, none is left to work: on two cores, two solves in
 a model are enough. A small batch is done on the spot, so large ones become loops over small ones.
+
+Seen in jaxlib 0.10. This can go once tests/run/test_threads.py passes on two cores, under the
+oldest supported jaxlib, with `unshared` returning its argument.
 """
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import Any
 
 import jax
 from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, jaxpr_as_fun
-from jaxtyping import Array
+from jaxtyping import Array, PyTree
 
 #: By primitive: how many of its first operand's axes belong to one problem.
 _RANKS = {
@@ -20,13 +23,14 @@ _RANKS = {
     "triangular_solve": 2,
     "tridiagonal_solve": 1,
 }
-_SMALL = 2048  # the most n^3 in a batch; jaxlib starts to share one at 2e5 operations
+#: The most n^3 in a batch. jaxlib starts to share one at 2e5 operations.
+_MOST_WORK = 2048
 
 
-def unshared(function: Callable[..., Any]) -> Callable[..., Any]:
+def unshared(function: Callable[..., PyTree]) -> Callable[..., PyTree]:
     """The same function of arrays, safe from that deadlock. Apply it after `grad`, not before."""
 
-    def safe(*arguments: Any) -> Any:
+    def safe(*arguments: PyTree) -> PyTree:
         # Under jit the program is one equation, so it is not traced a second time below.
         program, shapes = jax.make_jaxpr(jax.jit(function), return_shape=True)(*arguments)
         results = jaxpr_as_fun(_rewritten(program))(*jax.tree.leaves(arguments))
@@ -43,12 +47,14 @@ def _rewritten(value: Any) -> Any:
     if isinstance(value, ClosedJaxpr):
         inner = _rewritten(value.jaxpr)
         return value if inner is value.jaxpr else ClosedJaxpr(inner, value.consts)
-    if isinstance(value, tuple) and not _same(items := list(map(_rewritten, value)), value):
-        return getattr(value, "_make", tuple)(items)
+    if isinstance(value, tuple):
+        items = [_rewritten(item) for item in value]
+        rebuild = getattr(value, "_make", tuple)  # a named tuple keeps its type
+        return value if _same(items, value) else rebuild(items)
     return value
 
 
-def _same(new: Any, old: Any) -> bool:
+def _same(new: Iterable[object], old: Iterable[object]) -> bool:
     return all(a is b for a, b in zip(new, old))
 
 
@@ -61,11 +67,13 @@ def _equation(equation: JaxprEqn) -> JaxprEqn:
 
 
 def _looped(equation: JaxprEqn) -> JaxprEqn:
+    """The same factorisations, on a CPU as a loop over small batches of equal size."""
     operands: list[Any] = [variable.aval for variable in equation.invars]
     batch = operands[0].shape[: -_RANKS[equation.primitive.name]]
     shapes = [operand.shape[len(batch) :] for operand in operands]
     work = max(math.prod(shape) * max(shape) for shape in shapes)
-    count, most = math.prod(batch), max(_SMALL // max(work, 1), 1)
+    count = math.prod(batch)
+    most = max(_MOST_WORK // max(work, 1), 1)
     if count <= most:
         return equation
     size = max(size for size in range(1, most + 1) if count % size == 0)

@@ -1,11 +1,13 @@
 """The working precision, and values that may be on the host or being traced."""
 
 import functools
-from typing import Any
+from types import ModuleType
+from typing import Any, NoReturn
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import PyTree
 
 #: A number, a nested list, or a NumPy or JAX array.
 Numbers = Any
@@ -23,23 +25,23 @@ def known(value: Numbers) -> np.ndarray | None:
     return np.asarray(value, dtype=np.float64)
 
 
-def as_node(value: Any) -> Any:
+def as_node(value: PyTree) -> PyTree:
     """A plain function becomes part of a pytree's structure, leaving only arrays as leaves."""
     plain = callable(value) and jax.tree_util.all_leaves([value])
     return jax.tree_util.Partial(value) if plain else value
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(1, 2))
-def no_derivative(value: Any, error: type[Exception], reason: str) -> Any:
+def no_derivative(value: PyTree, error: type[Exception], reason: str) -> PyTree:
     """The value itself. Differentiating through it raises, where it might have misled."""
     return value
 
 
 @no_derivative.defjvp
-def _(error: type[Exception], reason: str, primals: Any, tangents: Any) -> Any:
+def _refuse(error: type[Exception], reason: str, primals: PyTree, tangents: PyTree) -> NoReturn:
     raise error(reason)
 
 
-def namespace(*trees: Any) -> Any:
+def namespace(*trees: PyTree) -> ModuleType:
     """jax.numpy if any leaf is a JAX array, else NumPy: for formulas used on both sides."""
     return jnp if any(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(trees)) else np

@@ -2,7 +2,7 @@
 
 import functools
 import math
-from typing import Any
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -10,7 +10,24 @@ import numpy as np
 import scipy.fft
 from jaxtyping import Array, Float, Int
 
+#: They reach a norm of 1e12, far past the stiffest mode of a model times its step.
 _MOST_SQUARINGS = 40
+#: Up to this many states, a product is quicker written out than called.
+_TINY_ORDER = 4
+#: Below this many multiplications in a product, needless ones cost less than compiling more.
+_SMALL_PRODUCT = 4000
+#: Power iterations that balance a norm, and the share of the last scale that keeps each positive.
+_BALANCING_STEPS = 2
+_BALANCING_FLOOR = 0.01
+
+
+class _Taylor(NamedTuple):
+    degree: int  #: a multiple of four, since terms are summed four at a time
+    radius: float  #: the norm up to which the remainder is about a rounding error
+
+
+_TAYLOR_FLOAT32 = _Taylor(degree=8, radius=0.7)
+_TAYLOR_FLOAT64 = _Taylor(degree=12, radius=0.4)
 
 
 def matmul(a: Float[Array, "... n"], b: Float[Array, "... n m"]) -> Float[Array, "... m"]:
@@ -20,7 +37,7 @@ def matmul(a: Float[Array, "... n"], b: Float[Array, "... n m"]) -> Float[Array,
 
 def times_square(rows: Float[Array, "... n"], matrix: Float[Array, "n n"]) -> Float[Array, "... n"]:
     """`matmul` inside a loop, where a tiny product is quicker written out than called."""
-    if len(matrix) > 4:
+    if len(matrix) > _TINY_ORDER:
         return matmul(rows, matrix)
     return functools.reduce(jnp.add, (rows[..., i, None] * matrix[i] for i in range(len(matrix))))
 
@@ -30,10 +47,11 @@ def _balanced_norm(a: Float[Array, "n n"]) -> Float[Array, ""]:
 
     Products round alike under any such scaling, so the matrix itself can stay as it is.
     """
-    size, scale = jnp.abs(jax.lax.stop_gradient(a)), jnp.ones(len(a), a.dtype)
-    for _ in range(2):
+    size = jnp.abs(jax.lax.stop_gradient(a))
+    scale = jnp.ones(len(a), a.dtype)
+    for _ in range(_BALANCING_STEPS):
         previous = scale / scale.max()
-        scale = (size * (size * previous).sum(1)).sum(1) + 0.01 * previous
+        scale = (size * (size * previous).sum(1)).sum(1) + _BALANCING_FLOOR * previous
     return jnp.sqrt((scale / previous).max())
 
 
@@ -44,7 +62,9 @@ def _batch_maximum(count: Int[Array, ""]) -> Int[Array, ""]:
 
 
 @_batch_maximum.def_vmap
-def _(size: int, batched: Any, count: Int[Array, " batch"]) -> tuple[Array, bool]:
+def _maximum_over_batch(
+    size: int, batched: list[bool], count: Int[Array, " batch"]
+) -> tuple[Array, bool]:
     return _batch_maximum(count.max()), False
 
 
@@ -55,14 +75,15 @@ def square(change: Float[Array, "n n"]) -> Float[Array, "n n"]:
 
 def expm1(a: Float[Array, "n n"]) -> Float[Array, "n n"]:
     """exp(a) - I by a Taylor polynomial and repeated squaring."""
-    degree, reach = (8, 0.7) if a.dtype == jnp.float32 else (12, 0.4)
+    degree, radius = _TAYLOR_FLOAT32 if a.dtype == jnp.float32 else _TAYLOR_FLOAT64
     norm = _balanced_norm(a)
-    count = jnp.clip(jnp.nan_to_num(jnp.ceil(jnp.log2(norm / reach))), 0, _MOST_SQUARINGS)
+    count = jnp.clip(jnp.nan_to_num(jnp.ceil(jnp.log2(norm / radius))), 0, _MOST_SQUARINGS)
     a = a * jnp.exp2(-count)
     powers = [a, matmul(a, a)]
     powers += [matmul(powers[1], power) for power in powers]
 
     def terms(first: int) -> Array:
+        """a / first! + ... + a^4 / (first + 3)!, for Horner's rule in a^4."""
         return jnp.asarray(sum(p / math.factorial(first + i) for i, p in enumerate(powers)))
 
     change = terms(degree - 3)
@@ -80,7 +101,7 @@ def expm1(a: Float[Array, "n n"]) -> Float[Array, "n n"]:
 
 def squares(change: Float[Array, "n n"], count: int) -> Float[Array, "count n n"]:
     """F, F^2, F^4, ... from F - I."""
-    changes = jax.lax.scan(lambda c, _: (square(c), c), change, length=count)[1]
+    _, changes = jax.lax.scan(lambda c, _: (square(c), c), change, length=count)
     return changes + np.eye(len(change), dtype=change.dtype)
 
 
@@ -92,9 +113,9 @@ def orbit(
     def double(known: Array, power: Array) -> Array:
         return jnp.stack([known, times_square(known, power)], axis=1).reshape(-1, *rows.shape)
 
-    if rows.size * rows.shape[1] > 4000 and rows.shape[1] > 4:
+    if rows.size * rows.shape[1] > _SMALL_PRODUCT and rows.shape[1] > _TINY_ORDER:
         return functools.reduce(double, powers[::-1], rows[None])
-    # A loop of fixed size does needless products, but small ones cost less than their compiling.
+    # A loop of fixed size does needless products, but compiles once.
     half = 2 ** (len(powers) - 1)
     start = jnp.broadcast_to(rows, (2 * half, *rows.shape))
     return jax.lax.scan(lambda out, p: (double(out[:half], p), None), start, powers[::-1])[0]

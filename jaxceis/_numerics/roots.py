@@ -1,15 +1,29 @@
 """Differentiable roots of increasing functions."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float, PyTree
+from jaxtyping import Array, Bool, Float, Int, PyTree
+
+#: Stop at a step of eps to this power: Newton's next would be about its square, below rounding.
+_TOLERANCE_POWER = 0.6
+#: Enough for bisection alone to close a bracket to the last bit of a float64.
+_MOST_STEPS = 80
+
+
+class _Iterate(NamedTuple):
+    root: Float[Array, "*shape"]
+    low: Float[Array, "*shape"]
+    high: Float[Array, "*shape"]
+    last_step: Float[Array, "*shape"]
+    slope: Float[Array, "*shape"]
+    count: Int[Array, ""]
 
 
 def increasing_root(
-    residual: Callable[[Array, Any], Array],
+    residual: Callable[[Array, PyTree], Array],
     parameters: PyTree,
     guess: Float[Array, "*shape"],
     lower: float,
@@ -20,32 +34,34 @@ def increasing_root(
     The first derivative with respect to the parameters is that of the exact root.
     """
     fixed, guess = jax.lax.stop_gradient((parameters, guess))
-    tolerance = float(jnp.finfo(guess.dtype).eps) ** 0.6
-
-    def value_and_slope(t: Array) -> tuple[Array, Array]:
-        return jax.jvp(lambda t: residual(t, fixed), (t,), (jnp.ones_like(t),))
-
-    def step(state: Any) -> Any:
-        t, low, high, _, _, count = state
-        value, slope = value_and_slope(t)
-        low, high = jnp.where(value < 0, t, low), jnp.where(value > 0, t, high)
-        newton = t - value / slope
-        new = jnp.where((newton >= low) & (newton <= high), newton, (low + high) / 2)
-        return new, low, high, jnp.abs(new - t), slope, count + 1
-
-    def unfinished(state: tuple[Array, ...]) -> Array:
-        return jnp.any(state[3] > tolerance * (1 + jnp.abs(state[0]))) & (state[5] < 80)
-
+    tolerance = float(jnp.finfo(guess.dtype).eps) ** _TOLERANCE_POWER
     one = jnp.ones_like(guess)
-    start: tuple[Array, ...] = (
-        jnp.clip(guess, lower, upper),
-        lower * one,
-        upper * one,
-        jnp.inf * one,
-        one,
+
+    def step(old: _Iterate) -> _Iterate:
+        value, slope = jax.jvp(
+            lambda t: residual(t, fixed), (old.root,), (jnp.ones_like(old.root),)
+        )
+        low = jnp.where(value < 0, old.root, old.low)
+        high = jnp.where(value > 0, old.root, old.high)
+        newton = old.root - value / slope
+        root = jnp.where((newton >= low) & (newton <= high), newton, (low + high) / 2)
+        return _Iterate(root, low, high, jnp.abs(root - old.root), slope, old.count + 1)
+
+    def unfinished(iterate: _Iterate) -> Bool[Array, ""]:
+        moving = iterate.last_step > tolerance * (1 + jnp.abs(iterate.root))
+        return moving.any() & (iterate.count < _MOST_STEPS)
+
+    start = _Iterate(
+        root=jnp.clip(guess, lower, upper),
+        low=lower * one,
+        high=upper * one,
+        last_step=jnp.inf * one,
+        slope=one,
+        count=jnp.array(0),
     )
-    t, _, _, _, slope, _ = jax.lax.while_loop(unfinished, step, (*start, jnp.array(0)))
-    value = residual(t, parameters)
-    usable = jnp.isfinite(value) & (slope > 0)
-    correction = jnp.where(usable, value, 0) / jnp.where(usable, slope, 1)
-    return t - (correction - jax.lax.stop_gradient(correction))
+    end = jax.lax.while_loop(unfinished, step, start)
+    # One more Newton step adds its derivative, which is the implicit one, but not its value.
+    value = residual(end.root, parameters)
+    usable = jnp.isfinite(value) & (end.slope > 0)
+    correction = jnp.where(usable, value, 0) / jnp.where(usable, end.slope, 1)
+    return end.root - (correction - jax.lax.stop_gradient(correction))

@@ -1,20 +1,21 @@
 """A deteriorating capacity under loads that arrive as Poisson pulses."""
 
+import enum
 from collections.abc import Callable
-from typing import Any
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
+from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, PyTree
 
 from .._checks import positive
 from .._inputs.inputs import Inputs, Values
 from .._inputs.marginals import CensoredNormal, Marginal
 from .._numerics import random, tails
 from .._numerics.arrays import Numbers, as_node
-from .._numerics.quadrature import PANELS, log_panel_integrals
+from .._numerics.quadrature import PANELS, log_cumulative_sum, log_panel_integrals
 from .._numerics.switches import Switches, crossing, switches
 from .base import (
     WHOLE,
@@ -30,8 +31,45 @@ from .base import (
 from .limit_state import call_part, count_parts
 from .tracing import inspect
 
-_PULSES = 32  # simulated at a time
-_KNOTS = 240  # stretches of the life that are searched for jumps
+#: A function of one sample and one time.
+Capacity = Callable[..., Numbers]
+Load = Marginal | Callable[[Values], Marginal]
+Part = Int[Array, ""] | int
+
+#: Pulses simulated at a time. More are wasted on a short life, and fewer slow a long one.
+_PULSES = 32
+#: Stretches of the life that are searched for jumps. Two jumps in one can hide each other.
+_STRETCHES = 240
+#: A stretch is searched in proportion to the change in its exceedance probability. The trend can
+#: cancel a jump, so it also gets a share of the probability itself, and a floor.
+_ODDS_SHARE = 0.05
+_ODDS_FLOOR = 1e-6
+#: A logarithm that stands for zero, and that can be subtracted from itself.
+_LOG_ZERO = -1e30
+#: Times at which a sample is tried for a model that breaks.
+_TRIAL_TIMES = 11
+#: The times, and the load's standard normal quantiles, that tell one problem from another. Stored
+#: checkpoints rely on these.
+_OUTLINE_TIMES = 2001
+_OUTLINE_QUANTILES = (-3.0, 6.0)
+#: Copies of the model's numbers that the quadrature holds for each panel.
+_COPIES_PER_PANEL = 40
+#: A bounded load has reached its end at this standard normal quantile.
+_TOP_QUANTILE = 12.0
+#: Its tail is continued from this share of its range below the end, or, to stay clear of rounding,
+#: of the end itself. From there it falls by a factor of e in so many of those gaps.
+_GAP_OF_RANGE = 0.01
+_GAP_OF_TOP = 1e-5
+_DECAY_GAPS = 5
+#: Logarithms of a pulse's probability. Below the first it is its own hazard; above the second the
+#: hazard would be infinite in float32.
+_RARE_LOG_P = -30.0
+_CERTAIN_LOG_P = -1e-7
+
+
+class _Stream(enum.IntEnum):
+    JUMP = 1
+    FIRST_PULSES = 2**16  #: each further group of pulses takes the next index
 
 
 def ductile(strengths: Numbers) -> Float[Array, ""]:
@@ -45,11 +83,40 @@ def brittle(strengths: Numbers) -> Float[Array, ""]:
     return (rising * np.arange(len(rising), 0, -1, dtype=rising.dtype)).max()
 
 
-def _pulses(load: Any, rate: Any, x: Values) -> tuple[Marginal, Array]:
-    load, rate = (value(x) if callable(value) else value for value in (load, rate))
-    if not isinstance(load, Marginal) or load.shape:
-        raise ValueError(f"load must be one marginal, such as Gumbel(300, 60); got {load!r}.")
-    return load, scalar("rate", rate)
+class _Pulses(NamedTuple):
+    load: Marginal
+    rate: Float[Array, ""]
+
+
+def _pulses_at(load: Load, rate: Numbers, x: Values) -> _Pulses:
+    marginal = load(x) if callable(load) else load
+    if not isinstance(marginal, Marginal) or marginal.shape:
+        raise ValueError(f"load must be one marginal, such as Gumbel(300, 60); got {marginal!r}.")
+    return _Pulses(marginal, scalar("rate", rate(x) if callable(rate) else rate))
+
+
+def _call_each(given: PyTree, x: Values) -> tuple[_Pulses, Float[Array, ""]]:
+    load, rate, capacity, duration = given
+    return _pulses_at(load, rate, x), call_part("capacity", capacity, WHOLE, x, duration)
+
+
+def _continued_log_survival(load: Marginal, capacity: Float[Array, ""]) -> Float[Array, ""]:
+    """The load's own, but falling on past the end of a bounded load, where that is flat."""
+    median, top = jax.vmap(load.from_normal)(jnp.array([0.0, _TOP_QUANTILE], capacity.dtype))
+    gap = jnp.maximum(_GAP_OF_RANGE * (top - median), _GAP_OF_TOP * jnp.abs(top))
+    bounded = jnp.isfinite(top) & (load.log_survival(top + gap) == -jnp.inf)
+    beyond = bounded & (capacity > top - gap)
+    within = jnp.where(beyond, top - gap, capacity)
+    fall = jnp.where(beyond, (capacity - within) / jnp.where(beyond, _DECAY_GAPS * gap, 1), 0)
+    return load.log_survival(within) - fall
+
+
+class _Life(NamedTuple):
+    """A direct simulation so far."""
+
+    time: Float[Array, ""]
+    margin: Float[Array, ""]  #: the least of the capacity less a pulse
+    groups: Int[Array, ""]  #: of pulses drawn
 
 
 class Lifetime(Problem):
@@ -61,163 +128,162 @@ class Lifetime(Problem):
     """
 
     inputs: Inputs
-    capacity: Any
-    load: Any
-    rate: Any
+    capacity: Capacity
+    load: Load
+    rate: Numbers | Callable[[Values], Numbers]
     duration: Float[Array, ""]
     traits: Traits = eqx.field(static=True, repr=False)
 
     def __init__(
         self,
         inputs: Inputs,
-        capacity: Callable[..., Any],
-        load: Any,
+        capacity: Capacity,
+        load: Load,
         *,
-        rate: Any,
+        rate: Numbers | Callable[[Values], Numbers],
         duration: Numbers,
     ):
-        self.inputs, self.capacity = check_inputs(inputs), check_function("capacity", capacity)
-        self.load, self.duration = as_node(load), positive("duration", duration)
+        self.inputs = check_inputs(inputs)
+        self.capacity = check_function("capacity", capacity)
+        self.load = as_node(load)
+        self.duration = positive("duration", duration)
         if self.duration.ndim:
             raise ValueError(
                 f"duration must be one number; got {duration!r}. The result's `over_time` has the "
                 "probability at every time up to it."
             )
         self.rate = as_node(rate) if callable(rate) else positive("rate", rate)
-        traits = inspect(
-            inputs,
-            lambda given, x: (
-                _pulses(given[0], given[1], x),
-                call_part("capacity", given[2], WHOLE, x, given[3]),
-            ),
-            (self.load, self.rate, capacity, self.duration),
-        )[1]
+        _, traits = inspect(inputs, _call_each, (self.load, self.rate, capacity, self.duration))
         self.traits = traits._replace(
-            has_factor=True, parts=count_parts(capacity), numbers=40 * PANELS * traits.numbers
+            has_factor=True,
+            parts=count_parts(capacity),
+            numbers=_COPIES_PER_PANEL * PANELS * traits.numbers,
         )
 
-    def _capacity(self, x: Values, t: Array, part: Any = WHOLE) -> Array:
+    def _pulses(self, x: Values) -> _Pulses:
+        return _pulses_at(self.load, self.rate, x)
+
+    def _capacity(self, x: Values, t: Float[Array, ""], part: Part = WHOLE) -> Float[Array, ""]:
         return call_part("capacity", self.capacity, part, x, t)
 
     def broken(self, u: Float[Array, " d"]) -> Bool[Array, ""]:
-        x, times = self.inputs.from_normal(u), self.duration * jnp.linspace(0, 1, 11)
-        return jnp.isnan(jax.vmap(self.log_exceedance, (None, 0))(x, times)).any()
+        x = self.inputs.from_normal(u)
+        times = self.duration * jnp.linspace(0, 1, _TRIAL_TIMES)
+        return jnp.isnan(jax.vmap(lambda t: self.log_exceedance(x, t))(times)).any()
 
-    def call_model(self, x: Values, t: Array | None = None) -> Any:
-        load = _pulses(self.load, self.rate, x)[0]
+    def call_model(self, x: Values, t: Float[Array, ""] | None = None) -> Float[Array, ""]:
+        load = self._pulses(x).load
         capacity = self._capacity(x, self.duration if t is None else t)
         has_atoms = isinstance(load, CensoredNormal) or not load.is_built_in
         return load.log_survival(capacity) if has_atoms else capacity
 
-    def outline(self, u: Float[Array, " d"]) -> Any:
+    def outline(self, u: Float[Array, " d"]) -> PyTree:
         x = self.inputs.from_normal(u)
-        (load, rate), times = (
-            _pulses(self.load, self.rate, x),
-            self.duration * jnp.linspace(0, 1, 2001),
-        )
-        sizes = load.from_normal(jnp.arange(-3.0, 6.0))
+        load, rate = self._pulses(x)
+        times = self.duration * jnp.linspace(0, 1, _OUTLINE_TIMES)
+        sizes = load.from_normal(jnp.arange(*_OUTLINE_QUANTILES))
         capacities = jax.vmap(lambda t: self._capacity(x, t))(times)
         return x, rate, times, sizes, capacities
 
     def log_exceedance(
-        self, x: Values, t: Array, part: Any = WHOLE, sloped: bool = False
+        self, x: Values, t: Float[Array, ""], part: Part = WHOLE, continued: bool = False
     ) -> Float[Array, ""]:
         """The log-probability that one pulse at time t is too much.
 
-        `sloped` continues it past the end of a bounded load, so that a search can find its way.
+        If `continued`, it goes on past the end of a bounded load, so that a search finds its way.
         """
-        capacity, load = self._capacity(x, t, part), _pulses(self.load, self.rate, x)[0]
-        within, fall = capacity, jnp.zeros_like(capacity)
-        if sloped:
-            median, top = jax.vmap(load.from_normal)(jnp.array([0.0, 12.0], capacity.dtype))
-            margin = jnp.maximum(0.01 * (top - median), 1e-5 * jnp.abs(top))
-            bounded = jnp.isfinite(top) & (load.log_survival(top + margin) == -jnp.inf)
-            beyond = bounded & (capacity > top - margin)
-            within = jnp.where(beyond, top - margin, capacity)
-            fall = jnp.where(beyond, (capacity - within) / jnp.where(beyond, 5 * margin, 1), 0)
-        return jnp.where(jnp.isnan(capacity), jnp.nan, load.log_survival(within) - fall)
+        capacity = self._capacity(x, t, part)
+        load = self._pulses(x).load
+        log_p = (
+            _continued_log_survival(load, capacity) if continued else load.log_survival(capacity)
+        )
+        return jnp.where(jnp.isnan(capacity), jnp.nan, log_p)
 
     @property
     def times(self) -> Float[np.ndarray, " times"]:
         return np.linspace(0, float(self.duration), PANELS + 1)
 
     def _log_so_far(
-        self, u: Array, part: Any = WHOLE, sloped: bool = False
+        self, u: Float[Array, " d"], part: Part = WHOLE, continued: bool = False
     ) -> Float[Array, " panels"]:
+        """The log-probability of failure by each of `times` but the first."""
         x = self.inputs.from_normal(u)
-        logs = log_panel_integrals(
-            lambda s: self.log_exceedance(x, s * self.duration, part, sloped)
+        by_panel = log_panel_integrals(
+            lambda share: self.log_exceedance(x, share * self.duration, part, continued)
         )
-        peak = jax.lax.stop_gradient(logs.max())
-        total = jnp.cumsum(jnp.exp(logs - jnp.where(peak == -jnp.inf, 0, peak)))
-        log_total = jnp.where(total == 0, -jnp.inf, jnp.log(jnp.where(total == 0, 1, total)) + peak)
-        return tails.log_one_minus_exp(
-            log_total + jnp.log(_pulses(self.load, self.rate, x)[1] * self.duration)
-        )
+        log_pulses = jnp.log(self._pulses(x).rate * self.duration)
+        return tails.log_one_minus_exp(log_cumulative_sum(by_panel) + log_pulses)
 
-    def guide(self, u: Float[Array, " d"], part: Int[Array, ""] | int = WHOLE) -> Guide:
-        return Guide(-jnp.ones((), u.dtype), self._log_so_far(u, part, sloped=True)[-1])
+    def guide(self, u: Float[Array, " d"], part: Part = WHOLE) -> Guide:
+        return Guide(-jnp.ones((), u.dtype), self._log_so_far(u, part, continued=True)[-1])
 
     def sample(self, u: Float[Array, " d"], key: PRNGKeyArray, published: bool = False) -> Sample:
         so_far = self._log_so_far(u)
         return Sample(so_far[-1], jnp.pad(jnp.exp(so_far - so_far[-1]), (1, 0)))
 
+    def _exceedances(
+        self, x: Values, times: Float[Array, " n"]
+    ) -> tuple[Float[Array, " n"], Float[Array, ""]]:
+        """Their probabilities over the largest, and its logarithm. Neither has a derivative."""
+        logs = jax.lax.stop_gradient(jax.vmap(lambda t: self.log_exceedance(x, t))(times))
+        log_peak = jnp.maximum(logs.max(), _LOG_ZERO)
+        return jnp.exp(logs - log_peak), log_peak
+
     def tangent(self, u: Float[Array, " d"], key: PRNGKeyArray) -> Tangent:
         """A jump of the capacity in time, such as a repair, adds a term as its moment moves."""
-        log_p, x = self._log_so_far(u)[-1], self.inputs.from_normal(u)
-        smooth = Tangent(log_p, log_p[None], log_p[None])
-        step, knots = self.duration / _KNOTS, jnp.arange(_KNOTS + 1, dtype=u.dtype)
+        log_p = self._log_so_far(u)[-1]
+        x = self.inputs.from_normal(u)
+        step = self.duration / _STRETCHES
+        knots = jnp.arange(_STRETCHES + 1, dtype=u.dtype)
 
         def along(knot: Array) -> Switches:
             return switches(lambda: self.call_model(x, knot * step))
 
-        def exceedances(knots: Array) -> tuple[Array, Array]:
-            logs = jax.lax.stop_gradient(jax.vmap(self.log_exceedance, (None, 0))(x, knots * step))
-            peak = jnp.maximum(logs.max(), -1e30)
-            return jnp.exp(logs - peak), peak
-
-        if not (values := jax.lax.stop_gradient(jax.vmap(along)(knots))).level.size:
-            return smooth
-        p = exceedances(knots)[0]
-        odds = jnp.abs(jnp.diff(p)) + 0.05 * p[1:] + 1e-6
-        uniform = tails.cdf(random.normal(random.branch(key, 1), (), u.dtype))
-        jump = crossing(along, values, odds, uniform)
+        at_knots = jax.lax.stop_gradient(jax.vmap(along)(knots))
+        if not at_knots.level.size:
+            return Tangent(log_p, log_p[None], log_p[None])
+        p, _ = self._exceedances(x, knots * step)
+        odds = jnp.abs(jnp.diff(p)) + _ODDS_SHARE * p[1:] + _ODDS_FLOOR
+        uniform = tails.cdf(random.normal(random.branch(key, _Stream.JUMP), (), u.dtype))
+        jump = crossing(along, at_knots, odds, uniform)
         switch, speed = jax.jvp(
             lambda knot: along(knot).value[jump.which], (jump.upper_end,), (jnp.ones_like(step),)
         )
-        (before, after), log_size = exceedances(jump.ends)
+        (before, after), log_size = self._exceedances(x, jump.ends * step)
         counts = jump.found & (speed != 0)
         shift = jnp.where(counts, (after - before) / speed, 0)
-        log_weight = jnp.log(-jnp.expm1(smooth.log_value) * _pulses(self.load, self.rate, x)[1])
+        log_weight = jnp.log(-jnp.expm1(log_p) * self._pulses(x).rate)
         log_weight += log_size + jnp.log(step) - jump.log_p
         return Tangent(
-            smooth.log_value,
-            jnp.append(smooth.log_weights, jnp.where(counts, log_weight, -jnp.inf)),
-            jnp.append(smooth.carriers, jax.lax.stop_gradient(shift) * switch),
+            log_value=log_p,
+            log_weights=jnp.append(log_p, jnp.where(counts, log_weight, -jnp.inf)),
+            carriers=jnp.append(log_p, jax.lax.stop_gradient(shift) * switch),
         )
 
-    def simulate(self, u: Float[Array, " d"], key: PRNGKeyArray, levels: Any) -> Float[Array, " n"]:
+    def simulate(
+        self, u: Float[Array, " d"], key: PRNGKeyArray, levels: Array | None
+    ) -> Float[Array, " n"]:
         x = self.inputs.from_normal(u)
-        load, rate = _pulses(self.load, self.rate, x)
+        load, rate = self._pulses(x)
 
-        def pulses(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-            now, margin, index = state
-            gaps, sizes = random.normal(random.branch(key, 2**16 + index), (2, _PULSES), u.dtype)
-            times = now - jnp.cumsum(tails.log_cdf(gaps)) / rate
+        def add_pulses(life: _Life) -> _Life:
+            group_key = random.branch(key, _Stream.FIRST_PULSES.value + life.groups)
+            gaps, sizes = random.normal(group_key, (2, _PULSES), u.dtype)
+            times = life.time - jnp.cumsum(tails.log_cdf(gaps)) / rate
             capacity = jax.vmap(lambda t: self._capacity(x, t))(jnp.minimum(times, self.duration))
             # A pulse must exceed the capacity, not just meet it.
             spare = capacity - load.from_normal(sizes)
             spare = jnp.where((times > self.duration) | (spare == 0), jnp.inf, spare)
-            least = jnp.where(jnp.isnan(spare).any(), jnp.nan, jnp.minimum(margin, spare.min()))
-            return times[-1], least, index + 1
+            least = jnp.minimum(life.margin, spare.min())
+            margin = jnp.where(jnp.isnan(spare).any(), jnp.nan, least)
+            return _Life(times[-1], margin, life.groups + 1)
 
-        def running(state: tuple[Array, Array, Array]) -> Array:
-            return (state[0] <= self.duration) & (state[1] > 0)
+        def in_service(life: _Life) -> Bool[Array, ""]:
+            return (life.time <= self.duration) & (life.margin > 0)
 
         margin = jnp.where((rate >= 0) & ~jnp.isnan(u).any(), jnp.inf, jnp.nan).astype(u.dtype)
-        return jax.lax.while_loop(running, pulses, (jnp.zeros((), u.dtype), margin, jnp.array(0)))[
-            1
-        ][None]
+        new = _Life(jnp.zeros((), u.dtype), margin, jnp.array(0))
+        return jax.lax.while_loop(in_service, add_pulses, new).margin[None]
 
 
 class Scheduled(Problem):
@@ -237,15 +303,17 @@ class Scheduled(Problem):
     def prepared(self, target_cov: float) -> "Scheduled":
         return Scheduled(self.lifetime.prepared(target_cov), self.when)
 
-    def guide(self, u: Float[Array, " d"], part: Int[Array, ""] | int = WHOLE) -> Guide:
-        return Guide(-jnp.ones((), u.dtype), self._log_probability(u, part, True))
+    def guide(self, u: Float[Array, " d"], part: Part = WHOLE) -> Guide:
+        return Guide(-jnp.ones((), u.dtype), self._log_probability(u, part, continued=True))
 
     def sample(self, u: Float[Array, " d"], key: PRNGKeyArray, published: bool = False) -> Sample:
-        return Sample(self._log_probability(u, WHOLE, False), jnp.zeros(0, u.dtype))
+        return Sample(self._log_probability(u, WHOLE, continued=False), jnp.zeros(0, u.dtype))
 
-    def _log_probability(self, u: Array, part: Any, sloped: bool) -> Float[Array, ""]:
+    def _log_probability(
+        self, u: Float[Array, " d"], part: Part, continued: bool
+    ) -> Float[Array, ""]:
         x = self.inputs.from_normal(u)
-        log_p = jax.vmap(lambda t: self.lifetime.log_exceedance(x, t, part, sloped))(self.when)
-        hazard = -jnp.log1p(-jnp.exp(jnp.clip(log_p, -30.0, -1e-7)))
-        log_total = jax.nn.logsumexp(jnp.where(log_p < -30, log_p, jnp.log(hazard)))
+        log_p = jax.vmap(lambda t: self.lifetime.log_exceedance(x, t, part, continued))(self.when)
+        hazard = -jnp.log1p(-jnp.exp(jnp.clip(log_p, _RARE_LOG_P, _CERTAIN_LOG_P)))
+        log_total = jax.nn.logsumexp(jnp.where(log_p < _RARE_LOG_P, log_p, jnp.log(hazard)))
         return tails.log_one_minus_exp(log_total)
