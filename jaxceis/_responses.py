@@ -4,14 +4,15 @@ Each is a pure function that works under `jit` and `vmap`. `x` is one sample by 
 that it leaves out take their medians.
 """
 
-from collections.abc import Mapping
-from typing import Any
+import math
+from collections.abc import Callable, Mapping
+from typing import TypeVar
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, PRNGKeyArray
 
 from ._checks import as_array, one_of, whole_number
 from ._dynamics import conditional, rates
@@ -20,40 +21,46 @@ from ._dynamics.systems import StateSpace
 from ._inputs.inputs import Values
 from ._numerics import random
 from ._numerics.arrays import Numbers, no_derivative
+from ._problems.base import Problem
 from ._problems.first_passage import FirstPassage
-from ._problems.updated import Updated
 from ._run.batches import batch_size
 
 Given = Mapping[str, Numbers] | None
+Output = TypeVar("Output")
+
+#: Conditional samples in a batch on a CPU. A larger one is no faster.
+_LARGEST_BATCH = 256
+#: Weighted histories from which a typical one is drawn. Their weights vary little.
+_CANDIDATE_HISTORIES = 32
+#: The log-weight of a history that does not fail. It is finite, so that one can always be drawn.
+_LOG_ZERO = -1e30
 
 
 def _complete(problem: FirstPassage, x: Given) -> Values:
     values = problem.inputs.from_normal(np.zeros(problem.inputs.dimension))
     for name, value in (x or {}).items():
-        if name not in values or (value := as_array(name, value)).shape not in (
-            (),
-            values[name].shape,
-        ):
+        if name not in values or jnp.shape(value) not in ((), values[name].shape):
             shapes = {name: value.shape for name, value in values.items()}
             raise ValueError(f"x[{name!r}] does not fit the inputs, whose shapes are {shapes}.")
         values[name] = jnp.broadcast_to(value, values[name].shape)
     return values
 
 
-def _kernel(function: Any) -> Any:
+def _kernel(function: Callable[..., Output]) -> Callable[..., Output]:
     """Check its problem and sample, and compile it in full precision, the user's model included."""
 
     @eqx.filter_jit
-    def precise(problem: FirstPassage, x: Given, *arguments: Any) -> Any:
+    def precise(problem: FirstPassage, x: Given, *arguments: object) -> Output:
         with jax.default_matmul_precision("highest"):
             return function(problem, _complete(problem, x), *arguments)
 
-    def checked(problem: Any, x: Given, *arguments: Any) -> Any:
-        # Given x, data change nothing.
-        problem = problem.problem if isinstance(problem, Updated) else problem
+    def checked(problem: Problem, x: Given, *arguments: object) -> Output:
+        if isinstance(problem, Problem):
+            problem = problem.unconditioned  # given x, data change nothing
         if not isinstance(problem, FirstPassage):
             raise ValueError(f"problem must be a FirstPassage; got a {type(problem).__name__}.")
-        return precise(problem, {n: as_array(n, v) for n, v in (x or {}).items()}, *arguments)
+        arrays = {name: as_array(name, value) for name, value in (x or {}).items()}
+        return precise(problem, arrays, *arguments)
 
     return checked
 
@@ -86,7 +93,8 @@ def response(
 
 @_kernel
 def _response(problem: FirstPassage, x: Values, noise: Array) -> Array:
-    model, steps = problem.model(x), problem.grid.steps
+    model = problem.model(x)
+    steps = problem.grid.steps
     operator = Response(model.recurrence, steps)
     if jnp.atleast_2d(noise).shape != operator.free_shape:
         raise ValueError(f"noise must have shape {operator.free_shape}; got {noise.shape}.")
@@ -102,10 +110,11 @@ def response_std(problem: FirstPassage, x: Given = None) -> Float[Array, "respon
 @_kernel
 def _response_std(problem: FirstPassage, x: Values) -> Array:
     model = problem.model(x)
-    variance = rates.variance(Response(model.recurrence, problem.grid.steps))[
-        :, : problem.grid.steps
-    ]
-    return jnp.sqrt(jnp.where(variance > 0, variance, 1)) * (variance > 0) * model.upper[:, None]
+    steps = problem.grid.steps
+    variance = rates.variance(Response(model.recurrence, steps))[:, :steps]
+    at_rest = variance <= 0  # where the root has no derivative
+    std = jnp.where(at_rest, 0, jnp.sqrt(jnp.where(at_rest, 1, variance)))
+    return std * model.upper[:, None]
 
 
 def crossing_rate(problem: FirstPassage, x: Given = None) -> Float[Array, "responses steps"]:
@@ -115,8 +124,8 @@ def crossing_rate(problem: FirstPassage, x: Given = None) -> Float[Array, "respo
 
 @_kernel
 def _crossing_rate(problem: FirstPassage, x: Values) -> Array:
-    log_rates = problem.analyse(x, stride=1)[2].rice
-    return jnp.exp(log_rates).sum(0)[:, : problem.grid.steps] / problem.dt
+    _, _, found = problem.analyse(x, stride=1)
+    return jnp.exp(found.rice).sum(0)[:, : problem.grid.steps] / problem.dt
 
 
 def rice_approximation(problem: FirstPassage, x: Given = None) -> Float[Array, ""]:
@@ -132,12 +141,17 @@ def _rice_approximation(problem: FirstPassage, x: Values) -> Array:
     model, operator, found = problem.analyse(x, stride=1)
     log_rates = found.rice + found.log_steps
     if problem.approximation == "extended":
-        log_rates += rates.log_inside(operator, model.barrier, 1)
+        log_rates += rates.log_inside(operator, model.barrier, stride=1)
     return model.settle(-jnp.expm1(-jnp.exp(log_rates).sum()), 1)
 
 
 def conditional_probability(
-    problem: FirstPassage, x: Given = None, *, key: Any, samples: int = 1, estimator: str = "entry"
+    problem: FirstPassage,
+    x: Given = None,
+    *,
+    key: random.Key,
+    samples: int = 1,
+    estimator: str = "entry",
 ) -> Float[Array, " samples"]:
     """Independent unbiased samples of the probability given x; their mean estimates it.
 
@@ -150,7 +164,7 @@ def conditional_probability(
 
 @_kernel
 def _conditional_probability(
-    problem: FirstPassage, x: Values, key: Array, samples: int, published: bool
+    problem: FirstPassage, x: Values, key: PRNGKeyArray, samples: int, published: bool
 ) -> Array:
     model, operator, found = problem.analyse(x)
     draw = conditional.au_beck if published else conditional.entry_sample
@@ -158,8 +172,8 @@ def _conditional_probability(
     def one(words: Array) -> Array:
         return draw(operator, model.barrier, found, random.sample_key(words)).log_value
 
-    size = min(batch_size(problem.traits.numbers, 256), samples)
-    words = jax.random.bits(key, (-(-samples // size), size, 2), jnp.uint32)
+    size = min(batch_size(problem.traits.numbers, _LARGEST_BATCH), samples)
+    words = jax.random.bits(key, (math.ceil(samples / size), size, 2), jnp.uint32)
     log_values = jax.lax.map(jax.vmap(one), words).ravel()[:samples]
     reason = (
         "A sample of the conditional probability has no valid derivative, because its count of "
@@ -169,14 +183,14 @@ def _conditional_probability(
 
 
 def failing_history(
-    problem: FirstPassage, x: Given = None, *, key: Any
+    problem: FirstPassage, x: Given = None, *, key: random.Key
 ) -> tuple[Float[Array, "responses steps"], Float[Array, "loads steps"]]:
     """A typical history that fails, and the load f(t) that causes it."""
     return _failing_history(problem, x, random.as_key(key))
 
 
 @_kernel
-def _failing_history(problem: FirstPassage, x: Values, key: Array) -> tuple[Array, Array]:
+def _failing_history(problem: FirstPassage, x: Values, key: PRNGKeyArray) -> tuple[Array, Array]:
     steps = problem.grid.steps
     model, operator, found = problem.analyse(x)
 
@@ -186,10 +200,11 @@ def _failing_history(problem: FirstPassage, x: Values, key: Array) -> tuple[Arra
         h = operator(noise[None])[:, 0, :steps]
         count = (conditional.demand(h, model.barrier) >= 1).sum()
         log_weight = jnp.where(found.likely, 0, log_weight - jnp.log(jnp.maximum(count, 1)))
-        return noise, h, jnp.where(count > 0, log_weight, -1e30)
+        return noise, h, jnp.where(count > 0, log_weight, _LOG_ZERO)
 
     draws, choice = jax.random.split(key)
-    noises, histories, log_weights = jax.lax.map(one, jax.random.bits(draws, (32, 2), jnp.uint32))
+    words = jax.random.bits(draws, (_CANDIDATE_HISTORIES, 2), jnp.uint32)
+    noises, histories, log_weights = jax.lax.map(one, words)
     pick = jax.random.categorical(choice, log_weights)
     return histories[pick] * model.upper[:, None], _load(problem, x, noises[pick])
 

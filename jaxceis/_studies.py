@@ -14,7 +14,7 @@ from ._io.result import Curve, Result
 from ._methods.auto import Auto
 from ._methods.base import Method
 from ._numerics.arrays import Numbers, float_type
-from ._numerics.random import Streams
+from ._numerics.random import Key, Streams
 from ._problems.base import Problem
 from ._problems.lifetime import Lifetime, Scheduled
 
@@ -29,7 +29,7 @@ def fragility(
     values: Numbers,
     method: Method = Auto(),
     *,
-    key: Any,
+    key: Key,
     **options: Any,
 ) -> Curve:
     """The probability at each of `values`, such as thresholds or intensities.
@@ -59,7 +59,7 @@ def fragility(
     return Curve(points, p, np.where(p > 0, p, np.nan) * cov, tuple(results))
 
 
-def simplifications(problem: Lifetime, *, key: Any, **options: Any) -> dict[str, Result]:
+def simplifications(problem: Lifetime, *, key: Key, **options: Any) -> dict[str, Result]:
     """What three common shortcuts make of a `Lifetime`, for comparison with its true probability.
 
     All put one pulse at the end of each period 1 / rate. "point_in_time" counts only the last

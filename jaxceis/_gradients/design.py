@@ -1,30 +1,59 @@
 """Reliability-based design: least cost under a bound on the failure probability."""
 
+import enum
 import math
 import warnings
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
-import jax.numpy as jnp
 import numpy as np
 import optax
-from jax.flatten_util import ravel_pytree
-from jaxtyping import Array, Float, PRNGKeyArray, PyTree
+from jaxtyping import PyTree
 
-from .._checks import as_array, fraction, require, whole_number
+from .._checks import fraction, whole_number
 from .._errors import ReliabilityWarning
 from .._estimate import check_problem, estimate
 from .._io.result import Result
-from .._numerics.random import Streams
-from .._problems.base import WHOLE, Findings, Guide, Problem, Review, Sample, Traits
-from .._problems.updated import Updated
+from .._numerics.arrays import Numbers
+from .._numerics.random import Key, Streams
+from .._problems.base import Problem
+from .candidate import Candidate, CandidateProblem
 from .derivatives import check_differentiable, evaluations
-from .sensitivity import log_gradient
+from .integrals import integrals
+from .log_gradient import log_gradient
+from .projection import (
+    LARGEST_MOVE,
+    SLACK,
+    GradientProjection,
+    Observation,
+    onto_constraint,
+    restored,
+)
+from .variables import Variables, Vector
 
-_LEAST_REACH, _REACH = 0.002, 0.2  # how far a variable may move in a step, as a share of its size
-_SLACK = 0.5  # how far log P may stand from its bound on the way
+#: The default optimiser's first rate, in initial sizes, and the share of it left at the end.
+_RATE = 0.05
+_LAST_RATE_SHARE = 0.05
+#: The decay of its two moments: quick, since there are few steps and the constraint turns.
+_MOMENTUM_DECAY = 0.6
+_SCALE_DECAY = 0.8
+#: Standard errors by which a design is trimmed to the safe side, and by which its check may miss.
+_STANDARD_ERRORS = 2
+#: Trimming ends with a step of under this many c.o.v.s of the check, for which log P is linear.
+_TRIMMED_COVS = 3
+#: Trimming takes two or three Newton steps, unless the normal is poor.
+_MOST_TRIMS = 8
+#: Each further check is another chance to pass by luck, so there are few.
+_MOST_CHECKS = 3
+
+
+class _Stream(enum.IntEnum):
+    STEP = 0
+    GRADIENT = 1
+    TRIM = 2
+    FIRST_CHECK = 3  #: each further check takes the next index
 
 
 class Design(eqx.Module):
@@ -55,46 +84,68 @@ class Design(eqx.Module):
         return "\n".join(f"{name:<16}{text}" for name, text in rows.items())
 
 
-class _Candidate(eqx.Module):
-    """A problem as a function of design values, so that all its kernels compile once."""
+class _Constraint:
+    """The probability at any design y, against its bound. It counts the model's evaluations."""
 
-    make: Callable[[PyTree], Problem]
-    values: PyTree
+    def __init__(
+        self,
+        make_problem: Callable[[PyTree], Problem],
+        variables: Variables,
+        max_probability: float,
+        streams: Streams,
+    ):
+        self.evaluations = 0
+        self._make_problem = make_problem
+        self._variables = variables
+        self._log_bound = math.log(max_probability)
+        self._streams = streams
+        self._first = check_problem(make_problem(variables.initial))
+        check_differentiable(self._first)
+        self._evaluations_per_sample = evaluations(self._first)
 
-    def build(self) -> Problem:
-        return self.make(self.values)
+    def _candidate(self, y: Vector) -> Candidate:
+        return Candidate(self._make_problem, self._variables.values(y))
 
+    def estimate(self, y: Vector, *stream: int, **options: Any) -> Result:
+        candidate = self._candidate(y)
+        problem = candidate.build()
+        if problem.denominator is None:
+            problem = CandidateProblem(candidate, problem.inputs, self._first.traits)
+        key = self._streams.child(*stream).integer()
+        result = estimate(problem, key=key, progress=False, **options)
+        self.evaluations += result.evaluations
+        return result
 
-class _Rebuilt(Problem):
-    """A candidate in the place of the problem it builds, whose fresh closures would retrace."""
+    def excess(self, result: Result) -> float:
+        return result.log_probability - self._log_bound
 
-    candidate: _Candidate
-    inputs: Any
-    traits: Traits = eqx.field(static=True)
+    def is_met(self, check: Result) -> bool:
+        return bool(check.converged and self.excess(check) <= _STANDARD_ERRORS * check.cov)
 
-    def guide(self, u: Float[Array, " d"], part: Any = WHOLE) -> Guide:
-        return self.candidate.build().guide(u, part)
-
-    def sample(self, u: Float[Array, " d"], key: PRNGKeyArray, published: bool = False) -> Sample:
-        return self.candidate.build().sample(u, key, published)
-
-    @property
-    def times(self) -> np.ndarray:
-        return self.candidate.build().times
-
-    def review(self, findings: Findings) -> Review:
-        return self.candidate.build().review(findings)
+    def normal(self, y: Vector, result: Result, step: int, samples: int) -> Vector:
+        """The gradient of log P in y, from the proposal of a result there."""
+        values_only = Candidate(jax.tree.map(lambda _: False, self._make_problem), True)
+        found = log_gradient(
+            self._first,
+            self._candidate(y),
+            values_only,
+            integrals(self._first, result, "The result at each step"),
+            self._streams.child(_Stream.GRADIENT, step),
+            samples,
+        )
+        self.evaluations += samples * self._evaluations_per_sample
+        return self._variables.size * found.gradient
 
 
 def design(
     make_problem: Callable[[PyTree], Problem],
-    cost: Callable[[PyTree], Any],
+    cost: Callable[[PyTree], Numbers],
     initial: PyTree,
     *,
     max_probability: float,
-    key: Any,
+    key: Key,
     bounds: tuple[PyTree, PyTree] | None = None,
-    optimizer: Any = None,
+    optimizer: optax.GradientTransformation | None = None,
     steps: int = 40,
     samples: int = 1024,
     check_cov: float = 0.02,
@@ -108,96 +159,19 @@ def design(
     by its initial size, and the cost by its initial value; the default is Adam with a rate that
     falls from 0.05.
     """
-    limit, check_cov = (
-        math.log(fraction("max_probability", max_probability)),
-        fraction("check_cov", check_cov),
-    )
-    steps, samples = whole_number("steps", steps), whole_number("samples", samples, 2)
-    initial = _arrays("initial", initial)
-    start, unravel = ravel_pytree(initial)
-    lower, upper = (_like(initial, bound) for bound in bounds or (-np.inf, np.inf))
-    require(
-        lambda low, value, high: (low <= value) & (value <= high),
-        "initial must lie within the bounds",
-        lower=lower,
-        initial=start,
-        upper=upper,
-    )
-    size = np.where(
-        start != 0, np.abs(start), np.where(np.isfinite(upper - lower), upper - lower, 1)
-    ).astype(float)
-    y, lower, upper = np.asarray(start) / size, lower / size, upper / size
-    check_differentiable(first := check_problem(make_problem(initial)))
-    unit = abs(float(cost(initial))) or 1.0
-    objective = jax.jit(jax.value_and_grad(lambda y: cost(unravel(y * size)) / unit))
-    optimizer = optax.with_extra_args_support(
-        optimizer or optax.adam(optax.cosine_decay_schedule(0.05, steps, 0.05), b1=0.6, b2=0.8)
-    )
-    state, streams, spent, rows = optimizer.init(jnp.asarray(y)), Streams(key), 0, []
+    max_probability = fraction("max_probability", max_probability)
+    check_cov = fraction("check_cov", check_cov)
+    steps = whole_number("steps", steps)
+    samples = whole_number("samples", samples, 2)
+    variables = Variables(initial, bounds)
+    constraint = _Constraint(make_problem, variables, max_probability, Streams(key))
+    optimizer = optimizer or _default_optimizer(steps)
 
-    def candidate(y: np.ndarray) -> _Candidate:
-        return _Candidate(make_problem, unravel(jnp.asarray(y * size, start.dtype)))
+    descent = _descend(constraint, cost, variables, optimizer, steps, samples)
+    y = _trim(constraint, variables, descent, check_cov)
+    y, check = _verify(constraint, variables, y, descent.normal, check_cov)
 
-    def assess(y: np.ndarray, *stream: int, **options: Any) -> Result:
-        nonlocal spent
-        problem = make_problem(candidate(y).values)
-        if not isinstance(problem, Updated):
-            problem = _Rebuilt(candidate(y), problem.inputs, first.traits)
-        result = estimate(problem, key=streams.child(*stream).integer(), progress=False, **options)
-        spent += result.evaluations
-        return result
-
-    # Moves start from `kept`, the last design that was near the bound or the nearest so far.
-    kept, least, reach, normal = y, math.inf, np.full(len(y), _REACH), np.zeros(len(y))
-    chosen = _Candidate(jax.tree.map(lambda _: False, make_problem), True)
-    found: Any = None
-    for step in range(steps):
-        found = assess(y, 0, step, start=found)  # even a small move can bring in a new region
-        source, stream = candidate(y), streams.child(1, step)
-        slope = size * log_gradient(first, source, chosen, found.proposal, stream, samples)[2]
-        value, gradient = objective(y)
-        rows.append((y * size, unit * float(value), found.probability, found.cov))
-        excess, last = found.log_probability - limit, y - kept
-        if excess > max(least + 3 * found.cov, _SLACK):
-            # The variables that raised P the most have met a steep wall: they go on more slowly.
-            blame = slope * last
-            shorter = np.clip(np.abs(last) / 2, _LEAST_REACH, reach)
-            reach = np.where(blame >= blame.max() - abs(blame.max()) * 0.75, shorter, reach)
-            y = _restored(y, excess, slope, *_around(kept, reach, lower, upper))
-            continue
-        kept, least, normal = y, min(least, excess), (normal + slope) / 2 if step else slope
-        reduced = jnp.asarray(
-            _along_constraint(np.asarray(gradient), normal, y, lower, upper, excess > -_SLACK)
-        )
-        here = jnp.asarray(y)
-        update, state = optimizer.update(
-            reduced, state, here, value=value, grad=reduced, value_fn=_model(value, reduced, here)
-        )
-        move = np.asarray(update, float) * (excess < _SLACK)  # safety first, then cost
-        y = _restored(y + move, excess + normal @ move, normal, *_around(y, reach, lower, upper))
-        reach = np.clip(reach * np.where(last * (y - kept) < 0, 0.7, 1.2), _LEAST_REACH, _REACH)
-    # The steps' own noise is left in the last design: take it out with precise estimates.
-    y = kept
-    for attempt in range(8):
-        found = assess(y, 2, attempt, start=found, target_cov=check_cov / 2)
-        excess = found.log_probability + 2 * found.cov - limit  # err on the safe side
-        if excess <= -_SLACK:  # the bound is not what holds this design back
-            break
-        moved = _restored(y, excess, normal, *_around(y, _REACH, lower, upper), either_way=True)
-        y, still = moved, np.array_equal(moved, y)
-        if still or abs(excess) < 3 * check_cov:
-            break
-    # A check that fails earns another only by moving the design to the safe side of its result.
-    for attempt in range(3):
-        check = assess(y, 3 + attempt, target_cov=check_cov)
-        excess = check.log_probability - limit
-        feasible = bool(check.converged and excess <= 2 * check.cov)
-        if feasible or not check.converged or attempt == 2:
-            break
-        moved = _restored(y, excess + check.cov, normal, *_around(y, _REACH, lower, upper))
-        if normal @ (y - moved) < excess:
-            break
-        y = moved
+    feasible = constraint.is_met(check)
     if not feasible:
         warnings.warn(
             f"The final design fails with probability {check.probability:.3e}, against a bound "
@@ -205,77 +179,97 @@ def design(
             ReliabilityWarning,
             stacklevel=2,
         )
-    history = dict(zip(("values", "cost", "probability", "cov"), map(np.array, zip(*rows))))
-    values, spent = candidate(y).values, spent + steps * samples * evaluations(first)
-    return Design(values, float(cost(values)), check, feasible, spent, history)
+    values = variables.values(y)
+    history = dict(zip(_Row._fields, map(np.array, zip(*descent.rows))))
+    return Design(values, float(cost(values)), check, feasible, constraint.evaluations, history)
 
 
-def _arrays(name: str, tree: PyTree) -> PyTree:
-    if isinstance(tree, dict):
-        return {key: _arrays(f"{name}[{key!r}]", value) for key, value in tree.items()}
-    return as_array(name, tree, infinite=name != "initial")
+def _default_optimizer(steps: int) -> optax.GradientTransformation:
+    rate = optax.cosine_decay_schedule(_RATE, steps, _LAST_RATE_SHARE)
+    return optax.adam(rate, b1=_MOMENTUM_DECAY, b2=_SCALE_DECAY)
 
 
-def _like(initial: PyTree, bound: PyTree) -> np.ndarray:
-    """A bound for every design variable, flattened as they are."""
-    try:
-        full = jax.tree.map(
-            lambda b, part: jax.tree.map(lambda v: jnp.broadcast_to(b, v.shape), part),
-            _arrays("bounds", bound),
-            initial,
+class _Row(NamedTuple):
+    """One step of `Design.history`."""
+
+    values: Vector
+    cost: float
+    probability: float
+    cov: float
+
+
+class _Descent(NamedTuple):
+    """Where the steps ended."""
+
+    y: Vector
+    normal: Vector
+    last_result: Result | None
+    rows: list[_Row]
+
+
+def _descend(
+    constraint: _Constraint,
+    cost: Callable[[PyTree], Numbers],
+    variables: Variables,
+    optimizer: optax.GradientTransformation,
+    steps: int,
+    samples: int,
+) -> _Descent:
+    unit = abs(float(cost(variables.initial))) or 1.0
+    scaled_cost = jax.jit(jax.value_and_grad(lambda y: cost(variables.values(y)) / unit))
+    projection = GradientProjection(optimizer, variables.start, variables.box)
+    y = variables.start
+    result = None
+    rows = []
+    for step in range(steps):
+        # Each step searches afresh, since even a small move can bring in a new failure region.
+        result = constraint.estimate(y, _Stream.STEP, step, start=result)
+        value, gradient = scaled_cost(y)
+        rows.append(_Row(y * variables.size, unit * float(value), result.probability, result.cov))
+        seen = Observation(
+            y=y,
+            cost=value,
+            cost_gradient=np.asarray(gradient),
+            excess=constraint.excess(result),
+            excess_error=result.cov,
+            normal=constraint.normal(y, result, step, samples),
         )
-    except ValueError as error:
-        raise ValueError(
-            f"Each of bounds must be a number or shaped like initial; got {bound!r}."
-        ) from error
-    return np.asarray(ravel_pytree(full)[0], float)
+        y = projection.step(seen)
+    return _Descent(projection.kept, projection.normal, result, rows)
 
 
-def _model(value: Array, gradient: Array, here: Array) -> Callable[[Array], Array]:
-    """What an optimiser with a line search is shown: the slope, and a unit curvature."""
-    return lambda y: value + gradient @ (y - here) + (y - here) @ (y - here) / 2
-
-
-def _along_constraint(
-    gradient: np.ndarray,
-    normal: np.ndarray,
-    y: np.ndarray,
-    lower: np.ndarray,
-    upper: np.ndarray,
-    active: bool,
-) -> np.ndarray:
-    """The Lagrangian's gradient in the variables that no bound holds back."""
-    free = np.ones(len(y), bool)
-    for _ in range(3):
-        multiplier = max(-(gradient * free) @ normal, 0) / max((normal * free) @ normal, 1e-30)
-        reduced = gradient + active * multiplier * normal
-        free = ~(((y <= lower) & (reduced > 0)) | ((y >= upper) & (reduced < 0)))
-    return reduced * free
-
-
-def _around(
-    y: np.ndarray, reach: Any, lower: np.ndarray, upper: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
-    return np.maximum(y - reach, lower), np.minimum(y + reach, upper)
-
-
-def _restored(
-    y: np.ndarray,
-    excess: float,
-    normal: np.ndarray,
-    lower: np.ndarray,
-    upper: np.ndarray,
-    either_way: bool = False,
-) -> np.ndarray:
-    """A Newton step, within the bounds, that removes an excess in log P."""
-    inside = np.clip(y, lower, upper)
-    y, excess = inside, excess + normal @ (inside - y)
-    if not (excess > 0 or either_way):
-        return y
-    for _ in range(len(y)):
-        free = normal * np.where(excess * normal > 0, y > lower, y < upper)
-        if abs(excess) < 1e-9 or not free.any():
+def _trim(
+    constraint: _Constraint, variables: Variables, descent: _Descent, check_cov: float
+) -> Vector:
+    """Take the steps' own noise out of the last design, by estimates finer than the check."""
+    y = descent.y
+    result = descent.last_result
+    for attempt in range(_MOST_TRIMS):
+        result = constraint.estimate(
+            y, _Stream.TRIM, attempt, start=result, target_cov=check_cov / 2
+        )
+        excess = constraint.excess(result) + _STANDARD_ERRORS * result.cov
+        if excess <= -SLACK:  # the bound is not what holds this design back
             break
-        moved = np.clip(y - excess * free / (free @ free), lower, upper)
-        y, excess = moved, excess + normal @ (moved - y)
+        moved = onto_constraint(y, excess, descent.normal, variables.box.around(y, LARGEST_MOVE))
+        if np.array_equal(moved, y) or abs(excess) < _TRIMMED_COVS * check_cov:
+            return moved
+        y = moved
     return y
+
+
+def _verify(
+    constraint: _Constraint, variables: Variables, y: Vector, normal: Vector, check_cov: float
+) -> tuple[Vector, Result]:
+    """A design and its check. One that fails earns another only by a move to its safe side."""
+    check = constraint.estimate(y, _Stream.FIRST_CHECK, target_cov=check_cov)
+    for attempt in range(1, _MOST_CHECKS):
+        if constraint.is_met(check) or not check.converged:
+            break
+        excess = constraint.excess(check)
+        moved = restored(y, excess + check.cov, normal, variables.box.around(y, LARGEST_MOVE))
+        if normal @ (y - moved) < excess:  # the bounds leave too little room
+            break
+        y = moved
+        check = constraint.estimate(y, _Stream.FIRST_CHECK + attempt, target_cov=check_cov)
+    return y, check

@@ -3,7 +3,7 @@
 import functools
 import math
 from collections.abc import Callable
-from typing import Any
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
@@ -11,21 +11,33 @@ import jax.numpy as jnp
 from jax.custom_derivatives import SymbolicZero
 from jax.extend.core import ClosedJaxpr, jaxpr_as_fun
 from jax.scipy.special import logsumexp
-from jaxtyping import Array, Float, PRNGKeyArray
+from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, UInt32
 
 from .._checks import whole_number
 from .._compat.lapack import unshared
-from .._estimate import check_problem, check_proposal
+from .._estimate import check_problem
 from .._numerics import random
 from .._numerics.arrays import float_type, no_derivative
 from .._problems.base import Problem, Tangent
-from .._problems.updated import Updated
-from .._proposals.base import Proposal, ProposalPair
+from .._proposals.base import Proposal
 from .._run.batches import batch_size
-from .derivatives import check_differentiable, log_terms, normal_directions
+from .derivatives import check_differentiable, log_terms, normal_directions, weighted_sum
+from .integrals import ProposalLike, integrals, integrand
+
+#: Samples in a batch on a CPU. A larger one is no faster.
+_LARGEST_BATCH = 1024
+#: Broken samples may hold this share of a typical standard error, 1 / sqrt(samples), of the sum.
+_BROKEN_SHARE = 0.1
+
+_SECOND_DERIVATIVE = (
+    "log_probability has first derivatives only. Take differences of its gradient, or "
+    "differentiate rice_approximation, which is smooth."
+)
 
 
-def log_probability(problem: Problem, proposal: Any, *, key: Any, samples: int) -> Float[Array, ""]:
+def log_probability(
+    problem: Problem, proposal: ProposalLike, *, key: random.Key, samples: int
+) -> Float[Array, ""]:
     """The logarithm of an estimate from `samples` draws of `proposal`, or of a result's.
 
     It works under `jit`, `vmap` and `grad`. The gradient estimates that of the true probability,
@@ -35,110 +47,154 @@ def log_probability(problem: Problem, proposal: Any, *, key: Any, samples: int) 
 
         jax.grad(lambda b: log_probability(oscillator(b), proposal, key=0, samples=4096))(0.9)
     """
-    proposal = check_proposal("proposal", proposal, check_problem(problem))
+    parts = integrals(check_problem(problem), proposal, "proposal")
     check_differentiable(problem)
-    if isinstance(problem, Updated) != isinstance(proposal, ProposalPair):
-        raise ValueError(
-            "An Updated problem needs the proposal of an Updated problem, and no other takes one. "
-            "Use estimate(problem, ...).proposal."
-        )
-    key, samples = random.as_key(key), whole_number("samples", samples)
-    proposal = jax.tree.map(lambda leaf: jnp.asarray(leaf, float_type()), proposal)
-    if isinstance(problem, Updated) and isinstance(proposal, ProposalPair):
-        first, second = jax.random.split(key)
-        joint = _log_integral(problem, proposal.failure, first, samples)
-        return joint - _log_integral(problem.evidence, proposal.evidence, second, samples)
-    return _log_integral(problem, proposal, key, samples)
+    key = random.as_key(key)
+    samples = whole_number("samples", samples)
+    keys = jax.random.split(key, len(parts)) if len(parts) > 1 else [key]
+    terms = []
+    for part, part_key in zip(parts, keys):
+        own = integrand(problem, part.is_denominator)
+        on_device = jax.tree.map(lambda leaf: jnp.asarray(leaf, float_type()), part.proposal)
+        size = min(batch_size(own.traits.numbers, _LARGEST_BATCH), samples)
+        terms.append(part.sign * _log_integral(own, on_device, part_key, samples, size))
+    return functools.reduce(jnp.add, terms)
+
+
+class _LogSums(NamedTuple):
+    """Of the weights of some samples."""
+
+    sound: Float[Array, ""]  #: with the integrand
+    broken: Float[Array, ""]  #: without it, at the points where the model gave NaN
+
+
+class _Batch(NamedTuple):
+    """The derivative of its sound sum is exp(log_scale) d(carrier)."""
+
+    log_sums: _LogSums
+    log_scale: Float[Array, ""]
+    carrier: Float[Array, ""]
+
+
+#: A batch by its index, given all the arrays that it depends on.
+_BatchProgram = Callable[[list[Array], Array], _Batch]
 
 
 @eqx.filter_jit
-def _log_integral(problem: Problem, proposal: Proposal, key: PRNGKeyArray, samples: int) -> Array:
+def _log_integral(
+    problem: Problem, proposal: Proposal, key: PRNGKeyArray, samples: int, size: int
+) -> Float[Array, ""]:
     proposal = jax.lax.stop_gradient(proposal)
-    size = min(batch_size(problem.traits.numbers, 1024), samples)
     directions = normal_directions(proposal.weights, proposal.centres)
+    points_key, noise_key = jax.random.split(key)
+    first_words = jax.random.bits(noise_key, (2,), jnp.uint32)
 
-    points, noises = jax.random.split(key)
-    base = jax.random.bits(noises, (2,), jnp.uint32)
+    def batch(index: Int[Array, ""], value_only: bool) -> _Batch:
+        numbers = index * size + jnp.arange(size)
+        u = proposal.sample(jax.random.fold_in(points_key, index), size)
+        log_ratio = proposal.log_ratio(u)
+        words = first_words + jnp.outer(numbers, jnp.array([1, 0])).astype(first_words.dtype)
 
-    def batch(index: Array, value_only: bool) -> tuple[Array, Array, Array]:
-        """The logarithms of its sum and its broken weight; a scale and a carrier for the sum."""
-        u = proposal.sample(jax.random.fold_in(points, index), size)
-        numbers, log_ratio = index * size + jnp.arange(size), proposal.log_ratio(u)
-        keys = base + jnp.outer(numbers, jnp.array([1, 0])).astype(base.dtype)
-
-        def one(u: Array, log_ratio: Array, words: Array) -> Tangent:
+        def one(u: Array, log_ratio: Array, words: UInt32[Array, "2"]) -> Tangent:
             key = random.sample_key(words)
             if value_only:
                 return Tangent(problem.sample(u, key).log_value + log_ratio, *jnp.zeros((2, 1)))
             return log_terms(problem, u, log_ratio, directions, key)
 
-        terms, real = jax.vmap(one)(u, log_ratio, keys), numbers < samples
-        log_weights = jnp.where(real[:, None], terms.log_weights, -jnp.inf)
-        scale = jnp.maximum(log_weights.max(), jnp.finfo(u.dtype).min)
-        carrier = weighted_sum(jnp.exp(log_weights - scale), terms.carriers)
-        broken = jnp.isnan(terms.log_value)
-        logs = jnp.where(
-            jnp.stack([~broken, broken]) & real, jnp.stack([terms.log_value, log_ratio]), -jnp.inf
-        )
-        return logsumexp(logs, axis=1), scale, carrier
+        return _add_up(jax.vmap(one)(u, log_ratio, words), log_ratio, numbers < samples)
 
-    # Tracing turns all that a batch closes over, the model's own closures too, into arguments.
-    with jax.default_matmul_precision("highest"):
-        try:
-            program = jax.make_jaxpr(functools.partial(batch, value_only=False))(jnp.array(0))
-            constants = list(program.consts)
-        except (ValueError, NotImplementedError) as error:  # such as a while loop in the model
-            program = jax.make_jaxpr(functools.partial(batch, value_only=True))(jnp.array(0))
-            reason = f"JAX cannot differentiate the model: {error}"
-            constants = no_derivative(list(program.consts), ValueError, reason)
-
-    def on(constants: list[Any], index: Array) -> Any:
-        return jaxpr_as_fun(ClosedJaxpr(jaxpr, constants))(index)
-
-    jaxpr = program.jaxpr
-    log_sum, log_broken = _log_sum(on, -(-samples // size), constants)
+    program, constants = _traced(batch)
+    sums = _log_sums(program, math.ceil(samples / size), constants)
     # As in `estimate`, broken samples are left out only if they are too improbable to matter.
-    sound = log_broken < log_sum + math.log(0.1 / math.sqrt(samples))
-    return (log_sum - math.log(samples)) * jnp.where(sound | (log_broken == -jnp.inf), 1, jnp.nan)
+    negligible = sums.broken < sums.sound + math.log(_BROKEN_SHARE / math.sqrt(samples))
+    valid = negligible | (sums.broken == -jnp.inf)
+    return (sums.sound - math.log(samples)) * jnp.where(valid, 1, jnp.nan)
 
 
-def weighted_sum(weights: Array, carriers: Array) -> Array:
-    """A carrier of no weight may be infinite, and must not spoil the sum."""
-    return (weights * jnp.where(weights == 0, 0, carriers)).sum()
+def _add_up(
+    terms: Tangent, log_ratio: Float[Array, " size"], wanted: Bool[Array, " size"]
+) -> _Batch:
+    """The samples of a batch. Those not `wanted` only fill the last one."""
+    log_weights = jnp.where(wanted[:, None], terms.log_weights, -jnp.inf)
+    log_scale = jnp.maximum(log_weights.max(), jnp.finfo(log_ratio.dtype).min)
+    broken = jnp.isnan(terms.log_value)
+    log_sums = _LogSums(
+        sound=logsumexp(jnp.where(wanted & ~broken, terms.log_value, -jnp.inf)),
+        broken=logsumexp(jnp.where(wanted & broken, log_ratio, -jnp.inf)),
+    )
+    carrier = weighted_sum(jnp.exp(log_weights - log_scale), terms.carriers)
+    return _Batch(log_sums, log_scale, carrier)
+
+
+def _traced(batch: Callable[..., _Batch]) -> tuple[_BatchProgram, list[Array]]:
+    """Tracing turns all that a batch closes over, the model's own closures too, into arguments."""
+
+    def trace(value_only: bool) -> tuple[ClosedJaxpr, _Batch]:
+        function = functools.partial(batch, value_only=value_only)
+        with jax.default_matmul_precision("highest"):
+            return jax.make_jaxpr(function, return_shape=True)(jnp.array(0))
+
+    try:
+        closed, shapes = trace(value_only=False)
+        constants = list(closed.consts)
+    except (ValueError, NotImplementedError) as error:  # such as a while loop in the model
+        closed, shapes = trace(value_only=True)
+        reason = f"JAX cannot differentiate the model: {error}"
+        constants = no_derivative(list(closed.consts), ValueError, reason)
+    jaxpr = closed.jaxpr
+    structure = jax.tree.structure(shapes)
+
+    def program(constants: list[Array], index: Array) -> _Batch:
+        return jax.tree.unflatten(structure, jaxpr_as_fun(ClosedJaxpr(jaxpr, constants))(index))
+
+    return program, constants
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0, 1))
-def _log_sum(batch: Callable, count: int, constants: list[Any]) -> Array:
-    one = unshared(lambda index: batch(constants, index)[0])
-    return logsumexp(jax.lax.map(one, jnp.arange(count)), 0)
+def _log_sums(program: _BatchProgram, batches: int, constants: list[Array]) -> _LogSums:
+    one = unshared(lambda index: program(constants, index).log_sums)
+    return jax.tree.map(logsumexp, jax.lax.map(one, jnp.arange(batches)))
 
 
-@functools.partial(_log_sum.defjvp, symbolic_zeros=True)
-def _(batch: Callable, count: int, primals: Any, tangents: Any) -> tuple[Array, Array]:
+class _Gradient(NamedTuple):
+    """exp(log_scale) times an array for each constant that moves."""
+
+    log_scale: Float[Array, ""]
+    arrays: list[Array | None]
+
+    def plus(self, other: "_Gradient") -> "_Gradient":
+        log_scale = jnp.maximum(self.log_scale, other.log_scale)
+        own_factor = jnp.exp(self.log_scale - log_scale)
+        other_factor = jnp.exp(other.log_scale - log_scale)
+
+        def add(own: Array, added: Array) -> Array:
+            return (own_factor * own + other_factor * added).astype(own.dtype)
+
+        return _Gradient(log_scale, jax.tree.map(add, self.arrays, other.arrays))
+
+
+@functools.partial(_log_sums.defjvp, symbolic_zeros=True)
+def _log_sums_jvp(
+    program: _BatchProgram, batches: int, primals: tuple[list], tangents: tuple[list]
+) -> tuple[_LogSums, _LogSums]:
     """The gradient is added up batch by batch, so nothing is stored or computed twice."""
-    reason = (
-        "log_probability has first derivatives only. Take differences of its gradient, or "
-        "differentiate rice_approximation, which is smooth."
-    )
-    moving = [not isinstance(tangent, SymbolicZero) for tangent in tangents[0]]
-    chosen, rest = eqx.partition(no_derivative(primals[0], NotImplementedError, reason), moving)
+    constants = no_derivative(primals[0], NotImplementedError, _SECOND_DERIVATIVE)
+    moves = [not isinstance(tangent, SymbolicZero) for tangent in tangents[0]]
+    moving, fixed = eqx.partition(constants, moves)
 
-    def carrier(chosen: list[Any], index: Array) -> tuple[Array, tuple[Array, Array]]:
-        log_sum, scale, value = batch(eqx.combine(chosen, rest), index)
-        return value, (log_sum, scale)
+    def carrier(moving: list[Array | None], index: Array) -> tuple[Array, _Batch]:
+        batch = program(eqx.combine(moving, fixed), index)
+        return batch.carrier, batch
 
-    def add(state: tuple[Array, Any], index: Array) -> tuple[tuple[Array, Any], Array]:
-        gradient, (log_sum, scale) = unshared(jax.grad(carrier, has_aux=True))(chosen, index)
-        new = jnp.maximum(state[0], scale)
-        old, own = jnp.exp(state[0] - new), jnp.exp(scale - new)
-        return (
-            new,
-            jax.tree.map(lambda a, b: (old * a + own * b).astype(a.dtype), state[1], gradient),
-        ), log_sum
+    def add_batch(so_far: _Gradient, index: Array) -> tuple[_Gradient, _LogSums]:
+        arrays, batch = unshared(jax.grad(carrier, has_aux=True))(moving, index)
+        return so_far.plus(_Gradient(batch.log_scale, arrays)), batch.log_sums
 
-    start = jnp.full((), -jnp.inf, float_type()), jax.tree.map(jnp.zeros_like, chosen)
+    zero = _Gradient(jnp.full((), -jnp.inf, float_type()), jax.tree.map(jnp.zeros_like, moving))
     with jax.default_matmul_precision("highest"):
-        (scale, gradient), log_sums = jax.lax.scan(add, start, jnp.arange(count))
-    total = logsumexp(log_sums, 0)
-    change = sum((g * t).sum() for g, t, used in zip(gradient, tangents[0], moving) if used)
-    return total, jnp.array([1, 0], total.dtype) * jnp.exp(scale - total[0]) * change
+        gradient, by_batch = jax.lax.scan(add_batch, zero, jnp.arange(batches))
+    sums = jax.tree.map(logsumexp, by_batch)
+    pairs = zip(gradient.arrays, tangents[0])
+    change = sum((array * tangent).sum() for array, tangent in pairs if array is not None)
+    slope = jnp.exp(gradient.log_scale - sums.sound) * change
+    return sums, _LogSums(slope.astype(sums.sound.dtype), jnp.zeros_like(sums.broken))
