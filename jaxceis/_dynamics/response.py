@@ -127,7 +127,7 @@ class Response(eqx.Module):
             return state + jax.lax.dynamic_slice_in_dim(moved, len(state) - gap, len(state)), None
 
         gaps = draws << np.arange(len(self.leaps), dtype=np.int32)
-        levels = (self.leaps.astype(pieces.dtype), gaps)
+        levels = (self.leaps.astype(pieces.dtype), jnp.asarray(gaps))
         at_ends, _ = jax.lax.scan(add_earlier, matmul(pieces, to_block_end), levels)
         return jnp.concatenate([jnp.zeros_like(at_ends[:draws]), at_ends[:-draws]])
 
@@ -138,7 +138,7 @@ class Response(eqx.Module):
         def window(start: Array) -> Array:
             return jax.lax.dynamic_slice_in_dim(head, start, BLOCK, axis=2)
 
-        windows = jax.vmap(window, out_axes=2)(BLOCK - np.arange(BLOCK))
+        windows = jax.vmap(window, out_axes=2)(jnp.asarray(BLOCK - np.arange(BLOCK)))
         return windows.reshape(len(head), -1, BLOCK)
 
     def rows(

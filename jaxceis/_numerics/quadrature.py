@@ -27,11 +27,16 @@ class _Pieces(NamedTuple):
     panels: Int[Array, " pieces"]  #: in which each lies
 
 
+class _Sums(NamedTuple):
+    log_scale: Float[Array, ""]
+    by_panel: Float[Array, " panels"]  #: in units of exp(log_scale)
+
+
 def log_panel_integrals(log_integrand: Callable[[Array], Array]) -> Float[Array, " panels"]:
     """Logarithms of the integrals of exp(log_integrand) over equal panels of [0, 1]."""
 
-    def refine(pieces: _Pieces, depth: Array) -> tuple[_Pieces, tuple[Array, Array]]:
-        """The next pieces; and a scale, with what the other pieces add to each panel in it."""
+    def refine(pieces: _Pieces, depth: Array) -> tuple[_Pieces, _Sums]:
+        """Split the worst pieces, and add up the others."""
         dtype = pieces.starts.dtype
         width = (1 / PANELS / _SPLIT**depth).astype(dtype)
         nodes = jnp.minimum(pieces.starts[:, None] + width * _NODES.astype(dtype), 1)
@@ -44,12 +49,14 @@ def log_panel_integrals(log_integrand: Callable[[Array], Array]) -> Float[Array,
         integrals = jnp.where(depth + 1 < _DEPTH, integrals.at[worst].set(0), integrals)
         by_panel = jnp.zeros_like(integrals).at[pieces.panels].add(integrals)
         starts = pieces.starts[worst, None] + width / _SPLIT * np.arange(_SPLIT, dtype=dtype)
-        return _Pieces(starts.ravel(), jnp.repeat(pieces.panels[worst], _SPLIT)), (peak, by_panel)
+        finer = _Pieces(starts.ravel(), jnp.repeat(pieces.panels[worst], _SPLIT))
+        return finer, _Sums(peak, by_panel)
 
     whole_panels = _Pieces(jnp.arange(PANELS) / PANELS, jnp.arange(PANELS))
-    _, (peaks, by_depth) = jax.lax.scan(refine, whole_panels, jnp.arange(_DEPTH))
-    peak = _finite_scale(peaks.max())
-    return _scaled_log((jnp.exp(peaks - peak)[:, None] * by_depth).sum(0), peak)
+    _, by_depth = jax.lax.scan(refine, whole_panels, jnp.arange(_DEPTH))
+    peak = _finite_scale(by_depth.log_scale.max())
+    factors = jnp.exp(by_depth.log_scale - peak)
+    return _scaled_log((factors[:, None] * by_depth.by_panel).sum(0), peak)
 
 
 def log_cumulative_sum(logs: Float[Array, " n"]) -> Float[Array, " n"]:

@@ -19,7 +19,7 @@ class _Iterate(NamedTuple):
     high: Float[Array, "*shape"]
     last_step: Float[Array, "*shape"]
     slope: Float[Array, "*shape"]
-    count: Int[Array, ""]
+    steps: Int[Array, ""]
 
 
 def increasing_root(
@@ -45,11 +45,11 @@ def increasing_root(
         high = jnp.where(value > 0, old.root, old.high)
         newton = old.root - value / slope
         root = jnp.where((newton >= low) & (newton <= high), newton, (low + high) / 2)
-        return _Iterate(root, low, high, jnp.abs(root - old.root), slope, old.count + 1)
+        return _Iterate(root, low, high, jnp.abs(root - old.root), slope, old.steps + 1)
 
     def unfinished(iterate: _Iterate) -> Bool[Array, ""]:
         moving = iterate.last_step > tolerance * (1 + jnp.abs(iterate.root))
-        return moving.any() & (iterate.count < _MOST_STEPS)
+        return moving.any() & (iterate.steps < _MOST_STEPS)
 
     start = _Iterate(
         root=jnp.clip(guess, lower, upper),
@@ -57,7 +57,7 @@ def increasing_root(
         high=upper * one,
         last_step=jnp.inf * one,
         slope=one,
-        count=jnp.array(0),
+        steps=jnp.array(0),
     )
     end = jax.lax.while_loop(unfinished, step, start)
     # One more Newton step adds its derivative, which is the implicit one, but not its value.
