@@ -43,7 +43,7 @@ def log_probability(
     It works under `jit`, `vmap` and `grad`. The gradient estimates that of the true probability,
     with respect to any number that the problem was built from; second derivatives raise. There
     are no diagnostics here: the proposal must suit the problem, and a model that breaks
-    where that matters gives NaN.
+    where that matters gives NaN. One key gives the same samples on any device.
 
         jax.grad(lambda b: log_probability(oscillator(b), proposal, key=0, samples=4096))(0.9)
     """
@@ -89,9 +89,13 @@ def _log_integral(
     points_key, noise_key = jax.random.split(key)
     first_words = jax.random.bits(noise_key, (2,), jnp.uint32)
 
+    def draw(number: Int[Array, ""]) -> Float[Array, " d"]:
+        """A point depends on its number alone, and not on the device's batch size."""
+        return proposal.sample(jax.random.fold_in(points_key, number), 1)[0]
+
     def batch(index: Int[Array, ""], value_only: bool) -> _Batch:
         numbers = index * size + jnp.arange(size)
-        u = proposal.sample(jax.random.fold_in(points_key, index), size)
+        u = jax.vmap(draw)(numbers)
         log_ratio = proposal.log_ratio(u)
         words = first_words + jnp.outer(numbers, jnp.array([1, 0])).astype(first_words.dtype)
 
