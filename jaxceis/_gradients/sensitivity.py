@@ -1,6 +1,8 @@
 """Derivatives of the failure probability by parameter name, with standard errors."""
 
+import difflib
 import enum
+import html
 import math
 import warnings
 from collections.abc import Iterator, Mapping
@@ -25,6 +27,9 @@ from .log_gradient import log_gradient
 
 #: Arrays with more entries are tables, not parameters.
 _LARGEST_LEAF = 1000
+#: A table is printed whole while it fits on a screen. Of a longer one, the first rows are.
+_MOST_ROWS = 30
+_LEADING_ROWS = 15
 
 
 class _Stream(enum.IntEnum):
@@ -50,6 +55,7 @@ class Sensitivities(Mapping[str, Derivative]):
     """A mapping from parameter names to their `Derivative`, ranked by the size of the elasticity.
 
     It also has the `probability` and its `cov` from the same samples, and the `evaluations`.
+    A long table prints only its leading rows; `dict(table)` has them all.
     """
 
     def __init__(
@@ -61,15 +67,33 @@ class Sensitivities(Mapping[str, Derivative]):
         self.evaluations = evaluations
 
     def __getitem__(self, name: str) -> Derivative:
-        if name not in self._rows:
-            raise KeyError(f"No parameter is named {name!r}. The names are {list(self._rows)}.")
-        return self._rows[name]
+        if name in self._rows:
+            return self._rows[name]
+        if len(self) <= _MOST_ROWS:
+            raise KeyError(f"No parameter is named {name!r}. The names are {list(self)}.")
+        nearest = difflib.get_close_matches(str(name), self._rows, cutoff=0)
+        raise KeyError(f"No parameter is named {name!r}. The nearest names are {nearest}.")
 
     def __iter__(self) -> Iterator[str]:
         return iter(self._rows)
 
     def __len__(self) -> int:
         return len(self._rows)
+
+    def __contains__(self, name: object) -> bool:
+        return name in self._rows
+
+    @property
+    def _printed(self) -> int:
+        return len(self) if len(self) <= _MOST_ROWS else _LEADING_ROWS
+
+    def _footer(self) -> list[str]:
+        lines = [f"probability {self.probability:.3e}, c.o.v. {self.cov:.2%}"]
+        rest = [row.elasticity for row in self._rows.values()][self._printed :]
+        if rest:  # many small ones can matter together, so their sum is shown
+            summary = f"elasticities of at most {abs(rest[0]):.3g} in size, {sum(rest):.3g} in sum"
+            lines.insert(0, f"and {len(rest):,} more, with {summary}")
+        return lines
 
     def _cells(self) -> list[list[str]]:
         return [["parameter", "value", "elasticity", "dP/dp"]] + [
@@ -79,18 +103,19 @@ class Sensitivities(Mapping[str, Derivative]):
                 f"{row.elasticity:.3g} ± {row.elasticity_error:.2g}",
                 f"{row.derivative:.3e} ± {row.derivative_error:.1e}",
             ]
-            for name, row in self._rows.items()
+            for name, row in list(self._rows.items())[: self._printed]
         ]
 
     def __repr__(self) -> str:
         cells = self._cells()
         widths = [max(map(len, column)) for column in zip(*cells)]
         lines = ["  ".join(map(str.ljust, row, widths)).rstrip() for row in cells]
-        return "\n".join([*lines, f"probability {self.probability:.3e}, c.o.v. {self.cov:.2%}"])
+        return "\n".join(lines + self._footer())
 
     def _repr_html_(self) -> str:
         header, *rows = self._cells()
-        return table(header, rows)
+        footer = "<br>".join(map(html.escape, self._footer()))
+        return f"{table(header, rows)}<p>{footer}</p>"
 
 
 def _place(path: KeyPath) -> str:
