@@ -2,6 +2,7 @@
 
 import difflib
 import enum
+import functools
 import html
 import math
 import warnings
@@ -141,10 +142,12 @@ def _word(key: object) -> str:
     return str(key)
 
 
-def _is_parameter(path: KeyPath, leaf: PyTree) -> bool:
+def _is_parameter(problem: Problem, path: KeyPath, leaf: PyTree) -> bool:
     place = _place(path)
     if not eqx.is_inexact_array(leaf) or place.startswith("system.matrices"):
         return False
+    if place == "correlation" and problem.inputs.is_singular:
+        return False  # there is no derivative at the edge of the possible matrices
     is_table = place in ("envelope", "frequencies") or leaf.size > _LARGEST_LEAF
     return place.startswith(("inputs.", "correlation")) or not is_table
 
@@ -188,7 +191,7 @@ def sensitivity(
     check_differentiable(check_problem(problem))
     samples = whole_number("samples", samples, 2)
     streams = Streams(key)
-    chosen = jax.tree.map_with_path(_is_parameter, problem)
+    chosen = jax.tree.map_with_path(functools.partial(_is_parameter, problem), problem)
     if not any(jax.tree.leaves(chosen)):
         raise ValueError("The problem has no parameters. Make the numbers of interest Inputs.")
     spent = samples * evaluations(problem)

@@ -12,7 +12,8 @@ from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, PyTree
 
 from .._checks import positive
 from .._inputs.inputs import Inputs, Values
-from .._inputs.marginals import CensoredNormal, Marginal
+from .._inputs.marginals import Marginal
+from .._inputs.scipy_laws import as_marginal
 from .._numerics import random, tails
 from .._numerics.arrays import Numbers, as_node
 from .._numerics.quadrature import PANELS, log_cumulative_sum, log_panel_integrals
@@ -89,7 +90,7 @@ class _Pulses(NamedTuple):
 
 
 def _pulses_at(load: Load, rate: Numbers, x: Values) -> _Pulses:
-    marginal = load(x) if callable(load) else load
+    marginal = as_marginal(load(x)) if callable(load) else load
     if not isinstance(marginal, Marginal) or marginal.shape:
         raise ValueError(f"load must be one marginal, such as Gumbel(300, 60); got {marginal!r}.")
     return _Pulses(marginal, scalar("rate", rate(x) if callable(rate) else rate))
@@ -145,7 +146,7 @@ class Lifetime(Problem):
     ):
         self.inputs = check_inputs(inputs)
         self.capacity = check_function("capacity", capacity)
-        self.load = as_node(load)
+        self.load = as_node(as_marginal(load))
         self.duration = positive("duration", duration)
         if self.duration.ndim:
             raise ValueError(
@@ -174,8 +175,7 @@ class Lifetime(Problem):
     def call_model(self, x: Values, t: Float[Array, ""] | None = None) -> Float[Array, ""]:
         load = self._pulses(x).load
         capacity = self._capacity(x, self.duration if t is None else t)
-        has_atoms = isinstance(load, CensoredNormal) or not load.is_built_in
-        return load.log_survival(capacity) if has_atoms else capacity
+        return load.log_survival(capacity) if load.has_atoms else capacity
 
     def outline(self, u: Float[Array, " d"]) -> PyTree:
         x = self.inputs.from_normal(u)
