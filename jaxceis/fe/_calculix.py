@@ -39,6 +39,7 @@ def read_calculix(job: FilePath) -> Model:
         np.isin(nodes, deck.nodes) | (internal & ~internal.all() & deck.adds_nodes),
         f"a node of {inp}, which is truncated or of another model",
     )
+    internal |= np.isin(nodes, deck.carriers)
     supports = deck.supports
     if not deck.has_constraints:
         supports = np.union1d(supports, absent_labels(labels, deck.nodes, TRANSLATIONS))

@@ -34,6 +34,7 @@ Sets = dict[bytes, list[int]]
 class Deck(NamedTuple):
     nodes: np.ndarray
     supports: np.ndarray  #: labels of the translations that *BOUNDARY holds
+    carriers: list[int]  #: nodes whose directions stand for something other than translations
     has_constraints: bool
     adds_nodes: bool  #: whether CalculiX may have added nodes of its own
 
@@ -80,9 +81,25 @@ def read_deck(path: Path) -> Deck:
     return Deck(
         nodes=np.array(nodes),
         supports=label(supports[:, 0], supports[:, 1]),
+        carriers=_carriers(blocks, path),
         has_constraints=has_constraints,
         adds_nodes=has_constraints or not only_solids,
     )
+
+
+def _carriers(blocks: list[_Block], path: Path) -> list[int]:
+    """The nodes that carry the rotation of a rigid body, or the opening of a pre-tensioned bolt."""
+    carriers = []
+    for keyword, options, _ in blocks:
+        if keyword == b"*RIGIDBODY" and b"REFNODE" not in options:
+            raise ValueError(
+                f"{path}: a *RIGID BODY has no REF NODE, so its translations cannot be told from "
+                "its rotations. Give it one, and run the job again."
+            )
+        node = options.get(b"NODE" if keyword == b"*PRE-TENSIONSECTION" else b"ROTNODE", b"")
+        if node.isdigit():
+            carriers.append(int(node))
+    return carriers
 
 
 def _blocks(path: Path) -> Iterator[_Block]:

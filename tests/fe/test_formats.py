@@ -62,6 +62,17 @@ def test_calculix_tells_a_support_from_a_tied_node(tmp_path):
         read()
 
 
+def test_the_ground_does_not_turn_a_rigid_body_of_calculix(tmp_path):
+    stiffness, _, labels = solver_files.banded(6, 1)
+    read = solver_files.calculix(tmp_path, stiffness, sparse.eye_array(6), labels)
+    nodes = ["*NODE, NSET=ALL", "1, 0, 0, 0", "2, 0, 0, 0"]
+    write(tmp_path / "job.inp", [*nodes, "*RIGID BODY, NSET=ALL, REF NODE=1, ROT NODE=2"])
+    np.testing.assert_array_equal(read().ground_load(2), [0, -1, 0, 0, 0, 0])
+    write(tmp_path / "job.inp", [*nodes, "*RIGID BODY, NSET=ALL"])
+    with pytest.raises(ValueError, match="no REF NODE"):
+        read()
+
+
 def test_calculix_needs_the_deck_of_the_same_job(tmp_path):
     for path in DATA.glob("pier.*.gz"):
         shutil.copy(path, tmp_path)
