@@ -1,5 +1,6 @@
 """Turning what users pass into arrays, and refusing bad values before anything is compiled."""
 
+import contextlib
 import numbers
 import warnings
 from collections.abc import Callable
@@ -8,36 +9,44 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
+from jaxtyping import Array, Float
 
 from ._errors import ReliabilityWarning
 from ._numerics.arrays import Numbers, float_type, known
 
+#: A damping ratio from here up is more likely a percentage than a fraction of critical.
+_SUSPECT_DAMPING = 1.5
+#: A message abridges an array with more entries than this.
+_SHOWN_ENTRIES = 40
 
-def as_array(name: str, value: Numbers, *, infinite: bool = False) -> Array:
+
+def as_array(name: str, value: Numbers, *, infinite: bool = False) -> Float[Array, "..."]:
     """A floating-point JAX array, so that the value is a differentiable leaf."""
-    try:
-        if value is None or isinstance(value, str) or _is_complex(value):
-            raise TypeError
-        host = known(value)
-    except (TypeError, ValueError):
-        mend = " To make it uncertain, declare it in Inputs and use it in a function of x."
-        raise ValueError(
-            f"{name} must be a real number or a rectangular array of them; got {value!r}."
-            + mend * hasattr(value, "from_normal")
-        ) from None
+    host = _real_numbers(name, value)
     if host is None:
         return jnp.asarray(value, dtype=float_type())
     if np.isnan(host).any() or not (infinite or np.isfinite(host).all()):
         raise ValueError(f"{name} must be finite; got {show(host)}. Replace the NaN or infinity.")
-    size, limits = np.abs(host[np.isfinite(host)]), np.finfo(float_type())
-    if size.size and (size.max() > limits.max or 0 < size.max() < limits.tiny):
+    largest = np.abs(host[np.isfinite(host)]).max(initial=0)
+    limits = np.finfo(float_type())
+    if largest > limits.max or 0 < largest < limits.tiny:
         raise ValueError(
             f"{name} = {show(host)} is outside the range of {float_type()}. Change its units, or "
             "call jax.config.update('jax_enable_x64', True) first."
         )
     with jax.ensure_compile_time_eval():
         return jax.device_put(host.astype(float_type()))
+
+
+def _real_numbers(name: str, value: Numbers) -> Float[np.ndarray, "..."] | None:
+    """The value on the host, or None while it is being traced."""
+    with contextlib.suppress(TypeError, ValueError):
+        if not (value is None or isinstance(value, str) or _is_complex(value)):
+            return known(value)
+    message = f"{name} must be a real number or a rectangular array of them; got {value!r}."
+    if hasattr(value, "from_normal") or hasattr(value, "ppf"):
+        message += " To make it uncertain, declare it in Inputs and use it in a function of x."
+    raise ValueError(message)
 
 
 def _is_complex(value: Numbers) -> bool:
@@ -52,7 +61,8 @@ def require(holds: Callable[..., Any], rule: str, **values: Numbers) -> None:
         raise ValueError(f"{rule}; got {given}.")
 
 
-def positive(name: str, value: Numbers, *, infinite: bool = False) -> Array:
+def positive(name: str, value: Numbers, *, infinite: bool = False) -> Float[Array, "..."]:
+    """`as_array`, for a value that must be above zero throughout."""
     array = as_array(name, value, infinite=infinite)
     require(lambda v: v > 0, f"{name} must be positive", **{name: array})
     return array
@@ -61,7 +71,8 @@ def positive(name: str, value: Numbers, *, infinite: bool = False) -> Array:
 def ratio_of_critical(name: str, value: Numbers) -> Array:
     """A damping ratio. A large one is lawful, but far more often a percentage."""
     array = as_array(name, value)
-    if (host := known(array)) is not None and host.size and host.max() >= 1.5:
+    host = known(array)
+    if host is not None and np.any(host >= _SUSPECT_DAMPING):
         text = f"{name} = {show(host)} is far above critical damping. If 5% is meant, write 0.05."
         warnings.warn(text, ReliabilityWarning, stacklevel=3)
     return array
@@ -80,6 +91,7 @@ def positive_number(name: str, value: Any) -> float:
 
 
 def fraction(name: str, value: Any) -> float:
+    """A plain float strictly between 0 and 1."""
     if positive_number(name, value) >= 1:
         raise ValueError(f"{name} must lie between 0 and 1, not be a percentage; got {value!r}.")
     return float(value)
@@ -94,6 +106,7 @@ def whole_number(name: str, value: Any, least: int = 1) -> int:
 
 
 def one_of(name: str, value: Any, *choices: str) -> str:
+    """The value, if it is among the choices."""
     if not isinstance(value, str) or value not in choices:
         raise ValueError(f"{name} must be {' or '.join(map(repr, choices))}; got {value!r}.")
     return value
@@ -102,5 +115,7 @@ def one_of(name: str, value: Any, *choices: str) -> str:
 def show(value: Numbers) -> str:
     """A short form of an array for a message."""
     array = np.asarray(value)
-    text = np.array2string(array, threshold=40, separator=", ", formatter={"all": "{:.6g}".format})
+    text = np.array2string(
+        array, threshold=_SHOWN_ENTRIES, separator=", ", formatter={"all": "{:.6g}".format}
+    )
     return " ".join(text.split())

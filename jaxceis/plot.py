@@ -1,7 +1,7 @@
 """Pictures of results. Each function draws on `ax`, or on new axes, and returns them."""
 
 import reprlib
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 from jaxtyping import Float
@@ -21,7 +21,6 @@ from ._numerics.random import as_key
 from ._problems.base import Problem
 from ._problems.first_passage import FirstPassage
 from ._problems.updated import Updated
-from ._proposals.base import Proposal
 from ._responses import failing_history
 from ._run import kernels
 from ._run.batches import Batched
@@ -37,7 +36,26 @@ __all__ = [
 ]
 
 Column = Float[np.ndarray, " n"]
+Part = TypeVar("Part")
 
+_INCHES = (6, 3.8)
+#: Standard errors on each side of a 95% interval.
+_Z_95 = 1.96
+#: A logarithmic axis that spans less than this factor has too few ticks to read.
+_NARROWEST_LOG_AXIS = 5
+#: `levels` shows at most this many, with few enough points that the clouds show through each other.
+_MOST_LEVELS = 5
+_PRIOR_POINTS = 400
+_LEVEL_POINTS = 300
+#: Where its colours start in viridis: the end beyond is too pale on white.
+_PALEST = 0.85
+#: Draws for the prior's histogram in `posterior`, and the quantiles that a histogram spans.
+_PRIOR_SAMPLES = 20_000
+_SPAN = (0.001, 0.999)
+#: A histogram has this many bins for the cube root of its effective sample size, within a range.
+_BINS_FACTOR = 2.5
+_BINS_RANGE = (8, 40)
+_BATCH = 512
 #: The vertical axes of `failing_response`, in peaks: the load gets the lowest quarter.
 _RESPONSE_RANGE = np.array([-1.87, 1.1])
 _LOAD_RANGE = np.array([-1.05, 7.35])
@@ -45,19 +63,21 @@ _LOAD_TICKS = np.array([-0.84, 0, 0.84])
 
 
 def _axes(ax: Axes | None) -> Axes:
-    return plt.subplots(figsize=(6, 3.8), layout="constrained")[1] if ax is None else ax
+    return plt.subplots(figsize=_INCHES, layout="constrained")[1] if ax is None else ax
 
 
-def _needed(value: Any, what: str) -> Any:
+def _needed(value: Part | None, what: str) -> Part:
     if value is None:
         raise ValueError(f"This result has no {what}. Estimate a problem that has one with Auto.")
     return value
 
 
-def _band(ax: Axes, x: Any, p: Any, cov: Any, **style: Any) -> Axes:
+def _band(ax: Axes, x: Column, p: Column, cov: Column, **style: Any) -> Axes:
     """A line on a logarithmic scale, within its 95% interval."""
     shown = (p > 0) & np.isfinite(cov)
-    x, p, spread = x[shown], p[shown], np.exp(1.96 * cov[shown])
+    x = x[shown]
+    p = p[shown]
+    spread = np.exp(_Z_95 * cov[shown])
     (line,) = ax.semilogy(x, p, **style)
     ax.fill_between(
         x, p / spread, np.minimum(p * spread, 1), color=line.get_color(), alpha=0.2, lw=0
@@ -78,7 +98,7 @@ def convergence(result: Result, ax: Axes | None = None, **style: Any) -> Axes:
     spent, log_p, cov = _needed(result.history, "history").T
     ax = _band(_axes(ax), spent, np.exp(np.minimum(log_p, 0)), cov, **{"marker": "o"} | style)
     low, high = ax.get_ylim()
-    ax.set(xlabel="evaluations", yscale="log" if high > 5 * low else "linear")
+    ax.set(xlabel="evaluations", yscale="log" if high > _NARROWEST_LOG_AXIS * low else "linear")
     return ax
 
 
@@ -97,7 +117,8 @@ def fragility(curve: Curve, ax: Axes | None = None, **style: Any) -> Axes:
 
 
 def _index(problem: Problem, name: str) -> int:
-    if name not in (labels := problem.inputs.labels):
+    labels = problem.inputs.labels
+    if name not in labels:
         raise ValueError(f"{name!r} is not one of the random variables {labels}.")
     return labels.index(name)
 
@@ -109,29 +130,29 @@ def _flat(values: dict[str, np.ndarray], problem: Problem) -> np.ndarray:
 
 
 def _drawn(problem: Problem, u: np.ndarray) -> np.ndarray:
-    return _flat(Batched(kernels.values, problem.inputs, 512, local=True)(u), problem)
+    return _flat(Batched(kernels.values, problem.inputs, _BATCH, local=True)(u), problem)
 
 
 def levels(
     problem: Problem, result: Result, names: tuple[str, str] | None = None, ax: Axes | None = None
 ) -> Axes:
     """Draws from the prior and from each level's proposal, in two variables such as "k[0]"."""
-    labels, generator = problem.inputs.labels, np.random.default_rng(0)
-    if len(shown := names or labels[:2]) != 2:
+    labels = problem.inputs.labels
+    generator = np.random.default_rng(0)
+    shown = names or labels[:2]
+    if len(shown) != 2:
         raise ValueError(f"levels needs two random variables; got {shown}.")
-    across, up = (_index(problem, name) for name in shown)
-    fitted: list[Proposal] = [
-        level.proposal for level in result.levels if level.proposal is not None
-    ]
-    picks = np.unique(
-        np.linspace(0, len(_needed(fitted or None, "levels")) - 1, 5).round().astype(int)
-    )
+    columns = [_index(problem, name) for name in shown]
+    fitted = [level.proposal for level in result.levels if level.proposal is not None]
+    last = len(_needed(fitted or None, "levels")) - 1
+    picks = np.unique(np.linspace(0, last, _MOST_LEVELS).round().astype(int))
+    colours = plt.get_cmap("viridis")(np.linspace(_PALEST, 0, len(picks)))
     ax = _axes(ax)
-    prior = _drawn(problem, generator.standard_normal((400, len(labels))))
-    ax.scatter(prior[:, across], prior[:, up], s=6, color="0.7", label="prior")
-    for pick, colour in zip(picks, plt.get_cmap("viridis")(np.linspace(0.85, 0, len(picks)))):
-        points = _drawn(problem, fitted[pick].draw(generator, 300)[0])
-        ax.scatter(points[:, across], points[:, up], s=6, color=colour, label=f"level {pick + 1}")
+    prior = _drawn(problem, generator.standard_normal((_PRIOR_POINTS, len(labels))))
+    ax.scatter(*prior[:, columns].T, s=6, color="0.7", label="prior")
+    for pick, colour in zip(picks, colours):
+        points = _drawn(problem, fitted[pick].draw(generator, _LEVEL_POINTS)[0])
+        ax.scatter(*points[:, columns].T, s=6, color=colour, label=f"level {pick + 1}")
     ax.set(xlabel=shown[0], ylabel=shown[1])
     ax.legend(markerscale=2)
     return ax
@@ -208,9 +229,10 @@ def _draw_load(ax: Axes, times: Column, load: Column) -> None:
 
 def sensitivities(table: Sensitivities, ax: Axes | None = None, *, most: int = 12) -> Axes:
     """The largest elasticities, with 95% error bars."""
-    ax, names = _axes(ax), list(table)[:most][::-1]
+    ax = _axes(ax)
+    names = list(table)[:most][::-1]
     sizes = np.array([table[name].elasticity for name in names])
-    errors = [1.96 * table[name].elasticity_error for name in names]
+    errors = [_Z_95 * table[name].elasticity_error for name in names]
     ax.barh(names, sizes, xerr=errors, color=np.where(sizes > 0, "C3", "C0"))
     ax.axvline(0, color="k", lw=0.8)
     ax.set_xlabel("elasticity, d ln P / d ln p")
@@ -219,31 +241,26 @@ def sensitivities(table: Sensitivities, ax: Axes | None = None, *, most: int = 1
 
 def posterior(problem: Updated, result: Result, name: str, ax: Axes | None = None) -> Axes:
     """One variable's density before the data, given them, and given them and failure."""
-    column, ax = _index(problem, name), _axes(ax)
-    u = np.random.default_rng(0).standard_normal((20_000, problem.inputs.dimension))
-    clouds: list[Any] = [("prior", "0.6", _drawn(problem, u)[:, column], np.ones(len(u)))]
-    for title, colour, samples in (
-        ("posterior", "C0", _needed(result.posterior_samples, "posterior")),
-        ("posterior, given failure", "C3", result.failure_samples),
+    column = _index(problem, name)
+    ax = _axes(ax)
+    u = np.random.default_rng(0).standard_normal((_PRIOR_SAMPLES, problem.inputs.dimension))
+    given_data = _needed(result.posterior_samples, "posterior")
+    _histogram(ax, _drawn(problem, u)[:, column], np.ones(len(u)), color="0.6", label="prior")
+    for samples, colour, title in (
+        (given_data, "C0", "posterior"),
+        (result.failure_samples, "C3", "posterior, given failure"),
     ):
         if samples is not None:
-            clouds.append(
-                (title, colour, _flat(samples.values, problem)[:, column], samples.weights)
-            )
-    for title, colour, values, weights in clouds:
-        span = np.quantile(values, [0.001, 0.999], weights=weights, method="inverted_cdf")
-        bins = int(np.clip(2.5 * (weights.sum() ** 2 / (weights @ weights)) ** (1 / 3), 8, 40))
-        ax.hist(
-            values,
-            bins,
-            range=tuple(span),
-            density=True,
-            weights=weights,
-            histtype="stepfilled",
-            color=colour,
-            alpha=0.5,
-            label=title,
-        )
+            values = _flat(samples.values, problem)[:, column]
+            _histogram(ax, values, samples.weights, color=colour, label=title)
     ax.set(xlabel=name, ylabel="density")
     ax.legend()
     return ax
+
+
+def _histogram(ax: Axes, values: Column, weights: Column, **style: Any) -> None:
+    span = np.quantile(values, _SPAN, weights=weights, method="inverted_cdf")
+    effective_size = weights.sum() ** 2 / (weights @ weights)
+    bins = int(np.clip(_BINS_FACTOR * np.cbrt(effective_size), *_BINS_RANGE))
+    style = {"histtype": "stepfilled", "alpha": 0.5} | style
+    ax.hist(values, bins, range=tuple(span), density=True, weights=weights, **style)

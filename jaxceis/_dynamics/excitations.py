@@ -1,6 +1,7 @@
 """Gaussian loads made from white noise, with or without a filter."""
 
 import abc
+import contextlib
 import math
 from collections.abc import Callable
 from typing import Any, ClassVar, NamedTuple
@@ -9,13 +10,16 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Complex, Float
+from jaxtyping import Array, Float, Inexact
 
 from .._checks import as_array, positive, ratio_of_critical
 from .._numerics.arrays import Numbers, as_node, float_type
 from .._numerics.linalg import expm1, matmul
 from .._numerics.switches import with_moving_jumps
 from .systems import StateSpace
+
+#: A function of one time, a value for each time of the grid, or None for a load that is steady.
+Envelope = Callable[..., Numbers] | Float[Array, "..."] | None
 
 
 class Grid(NamedTuple):
@@ -42,12 +46,12 @@ class Recurrence(NamedTuple):
     b: Float[Array, "states loads"]
     c: Float[Array, "responses states"]
     envelope: Float[Array, " steps"] | None
-    colour: Complex[Array, "frequencies loads loads"] | None = None
+    colour: Inexact[Array, "frequencies loads loads"] | None = None
     slope: Float[Array, "states loads"] | None = None
 
 
 def tabulate(
-    name: str, function: Callable[[Any], Any], points: np.ndarray, power: int = 1
+    name: str, function: Callable[..., Numbers], points: Float[np.ndarray, " n"], power: int = 1
 ) -> Array:
     """A user's function of one number at many, whether it is written in JAX, NumPy or Python.
 
@@ -58,17 +62,23 @@ def tabulate(
         return 1.0 * jnp.asarray(function(point))
 
     try:
-        table = jax.vmap(one)(at := jnp.asarray(points, float_type()))
+        at = jnp.asarray(points, float_type())
+        table = jax.vmap(one)(at)
         traced = isinstance(table, jax.core.Tracer)
         return with_moving_jumps(one, at, table, power) if traced else table
     except jax.errors.JAXTypeError:
         pass
-    try:
+    return _tabulate_on_host(name, function, points)
+
+
+def _tabulate_on_host(
+    name: str, function: Callable[..., Numbers], points: Float[np.ndarray, " n"]
+) -> Array:
+    """All points in one call if the function allows it, and otherwise one at a time."""
+    with contextlib.suppress(TypeError, ValueError):
         values = np.asarray(function(points))
         if values.shape[:1] == points.shape:
             return jnp.asarray(values)
-    except (TypeError, ValueError):
-        pass
     try:
         return jnp.asarray(np.array([function(point) for point in points.tolist()]))
     except jax.errors.JAXTypeError as error:
@@ -80,7 +90,7 @@ def tabulate(
 class Excitation(eqx.Module):
     """A zero-mean Gaussian load, scaled over time by `envelope` (a function or an array)."""
 
-    envelope: eqx.AbstractVar[Any]
+    envelope: eqx.AbstractVar[Envelope]
     ground: ClassVar[bool] = False  #: whether this is by nature a ground acceleration
 
     @abc.abstractmethod
@@ -105,18 +115,22 @@ class Excitation(eqx.Module):
         return values
 
 
-def as_envelope(envelope: Any) -> Any:
-    return (
-        as_node(envelope)
-        if envelope is None or callable(envelope)
-        else as_array("envelope", envelope)
-    )
+def as_envelope(envelope: Numbers) -> Envelope:
+    if envelope is None or callable(envelope):
+        return as_node(envelope)
+    return as_array("envelope", envelope)
 
 
-def _scalar(name: str, value: Numbers) -> Array:
-    if (array := positive(name, value)).ndim:
+def _scalar(name: str, value: Numbers) -> Float[Array, ""]:
+    array = positive(name, value)
+    if array.ndim:
         raise ValueError(f"{name} must be one number; got shape {array.shape}.")
     return array
+
+
+def _or_zeros(d: Array | None, outputs: int, b: Array) -> Float[Array, "outputs loads"]:
+    """A system's direct term, which may have been left out."""
+    return jnp.zeros((outputs, b.shape[1]), b.dtype) if d is None else d
 
 
 class WhiteNoise(Excitation):
@@ -126,16 +140,16 @@ class WhiteNoise(Excitation):
     Either is one number, or one for each noise. `envelope` is e(t).
     """
 
-    intensity: Array | None
-    spectral_density: Array | None
-    envelope: Any
+    intensity: Float[Array, "..."] | None
+    spectral_density: Float[Array, "..."] | None
+    envelope: Envelope
 
     def __init__(
         self,
         intensity: Numbers | None = None,
         *,
         spectral_density: Numbers | None = None,
-        envelope: Any = None,
+        envelope: Numbers = None,
     ):
         if (intensity is None) == (spectral_density is None):
             raise ValueError(
@@ -166,9 +180,12 @@ class WhiteNoise(Excitation):
     def drive(self, system: StateSpace, grid: Grid) -> Recurrence:
         system = self.behind_noise(system)
         level = self.strength(system, grid)
-        a, b = system.a * grid.dt, system.b * jnp.sqrt(level * grid.dt)
+        a = system.a * grid.dt
+        b = system.b * jnp.sqrt(level * grid.dt)
         # An infinite variance, or an infinite matrix, is reported like any other broken model.
-        sound = jnp.isfinite(a).all() & (True if system.d is None else jnp.all(system.d == 0))
+        sound = jnp.isfinite(a).all()
+        if system.d is not None:
+            sound &= jnp.all(system.d == 0)
         c = jnp.where(sound, system.c, jnp.nan)
         return Recurrence(expm1(a), b, c, self.envelope_on(grid), slope=matmul(a, b))
 
@@ -179,7 +196,8 @@ class _Filtered(WhiteNoise):
         """The filter, from the noise to the load."""
 
     def behind_noise(self, system: StateSpace) -> StateSpace:
-        shaping, loads = self.shaping(), system.b.shape[1]
+        shaping = self.shaping()
+        loads = system.b.shape[1]
         if len(shaping.c) == 1 and loads > 1:
             shaping = jax.tree.map(lambda m: jnp.kron(jnp.eye(loads, dtype=m.dtype), m), shaping)
         if len(shaping.c) != loads:
@@ -187,9 +205,8 @@ class _Filtered(WhiteNoise):
                 f"The filter has {len(shaping.c)} outputs, but the system has {loads} load "
                 "columns. Give it one output, or one for each column."
             )
-        passed = jnp.zeros((loads, shaping.b.shape[1]), system.b.dtype)
-        passed = passed if shaping.d is None else shaping.d
-        direct = jnp.zeros((len(system.c), loads), system.b.dtype) if system.d is None else system.d
+        passed = _or_zeros(shaping.d, loads, shaping.b)
+        direct = _or_zeros(system.d, len(system.c), system.b)
         apart = jnp.zeros((len(shaping.a), len(system.a)), system.a.dtype)
         return StateSpace(
             jnp.block([[system.a, matmul(system.b, shaping.c)], [apart, shaping.a]]),
@@ -214,7 +231,7 @@ class FilteredNoise(_Filtered):
         *,
         intensity: Numbers | None = None,
         spectral_density: Numbers | None = None,
-        envelope: Any = None,
+        envelope: Numbers = None,
     ):
         if not isinstance(filter, StateSpace):
             raise ValueError(f"filter must be a StateSpace(a, b, c); got {filter!r}.")
@@ -231,8 +248,8 @@ class KanaiTajimi(_Filtered):
     `frequency` (rad/s) and `damping_ratio` are the layer's; the rest is as in `WhiteNoise`.
     """
 
-    frequency: Array
-    damping_ratio: Array
+    frequency: Float[Array, ""]
+    damping_ratio: Float[Array, ""]
     ground: ClassVar[bool] = True
 
     def __init__(
@@ -242,7 +259,7 @@ class KanaiTajimi(_Filtered):
         *,
         intensity: Numbers | None = None,
         spectral_density: Numbers | None = None,
-        envelope: Any = None,
+        envelope: Numbers = None,
     ):
         WhiteNoise.__init__(self, intensity, spectral_density=spectral_density, envelope=envelope)
         self.frequency = _scalar("frequency", frequency)
@@ -251,15 +268,16 @@ class KanaiTajimi(_Filtered):
         )
 
     def shaping(self) -> StateSpace:
-        soil = [self.frequency**2, 2 * self.damping_ratio * self.frequency]
-        return StateSpace([[0, 1], [-soil[0], -soil[1]]], [0, 1], soil)
+        stiffness = self.frequency**2
+        damping = 2 * self.damping_ratio * self.frequency
+        return StateSpace([[0, 1], [-stiffness, -damping]], [0, 1], [stiffness, damping])
 
 
 class CloughPenzien(KanaiTajimi):
     """`KanaiTajimi` followed by a second-order high-pass filter, which removes the drift."""
 
-    high_pass_frequency: Array
-    high_pass_damping_ratio: Array
+    high_pass_frequency: Float[Array, ""]
+    high_pass_damping_ratio: Float[Array, ""]
 
     def __init__(
         self,
@@ -270,7 +288,7 @@ class CloughPenzien(KanaiTajimi):
         *,
         intensity: Numbers | None = None,
         spectral_density: Numbers | None = None,
-        envelope: Any = None,
+        envelope: Numbers = None,
     ):
         noise = {"intensity": intensity, "spectral_density": spectral_density}
         super().__init__(frequency, damping_ratio, **noise, envelope=envelope)
@@ -278,8 +296,11 @@ class CloughPenzien(KanaiTajimi):
         self.high_pass_damping_ratio = _scalar("high_pass_damping_ratio", high_pass_damping_ratio)
 
     def shaping(self) -> StateSpace:
-        w, high = self.frequency, self.high_pass_frequency
-        load = [w**2, 2 * self.damping_ratio * w, -(high**2)]
-        load.append(-2 * self.high_pass_damping_ratio * high)
-        a = [[0, 1, 0, 0], [-load[0], -load[1], 0, 0], [0, 0, 0, 1], load]
+        stiffness = self.frequency**2
+        damping = 2 * self.damping_ratio * self.frequency
+        high_pass_stiffness = self.high_pass_frequency**2
+        high_pass_damping = 2 * self.high_pass_damping_ratio * self.high_pass_frequency
+        # The states are the soil's displacement and velocity, then the high-pass filter's.
+        load = [stiffness, damping, -high_pass_stiffness, -high_pass_damping]
+        a = [[0, 1, 0, 0], [-stiffness, -damping, 0, 0], [0, 0, 0, 1], load]
         return StateSpace(a, [0, 1, 0, 0], load)

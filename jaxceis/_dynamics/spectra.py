@@ -15,15 +15,33 @@ from .._checks import as_array, one_of, positive
 from .._errors import ReliabilityWarning
 from .._numerics.arrays import Numbers, as_node, float_type, known
 from .._numerics.linalg import expm1
-from .excitations import Excitation, Grid, Recurrence, as_envelope, tabulate
+from .excitations import Envelope, Excitation, Grid, Recurrence, as_envelope, tabulate
 from .systems import StateSpace
 from .tables import check_table, interpolate
 
+#: The first frequency, in steps of the FFT: just off zero, where formulas divide by 0.
+_FIRST_FREQUENCY = 1e-3
+#: The periods that are tried for the load, in durations. A traced spectrum cannot be examined.
+_PADDINGS = (2, 4, 8, 16, 32)
+_TRACED_PADDING = 8
+#: The change in the load's covariance, over its variance, when its period is doubled: small enough
+#: to stop at, and large enough to warn of.
+_RESOLVED = 1e-3
+_UNRESOLVED = 1e-2
+#: Where to look for variance that the time step loses, in Nyquist frequencies, and what to warn of.
+_ABOVE_NYQUIST = np.geomspace(1, 1000, 2000)
+_LOST_SHARE = 0.05
+#: Added to the diagonal of a coherence matrix, so that a fully coherent load has a factor:
+#: this many rounding errors for each load, and no less than the floor.
+_SLACK_ROUNDINGS = 4
+_LEAST_SLACK = 1e-10
+_TINY = np.finfo(float).tiny
+
 
 def _frequencies(grid: Grid) -> Float[np.ndarray, " frequencies"]:
-    """The FFT's frequencies in hertz, the first moved just off zero, where formulas divide by 0."""
+    """The FFT's frequencies in hertz."""
     half = scipy.fft.next_fast_len(grid.padding * grid.steps // 2, real=True)
-    return np.maximum(np.arange(half + 1), 1e-3) / (2 * half * grid.dt)
+    return np.maximum(np.arange(half + 1), _FIRST_FREQUENCY) / (2 * half * grid.dt)
 
 
 class SpectralLoad(Excitation):
@@ -44,13 +62,15 @@ class SpectralLoad(Excitation):
         return density
 
     def drive(self, system: StateSpace, grid: Grid) -> Recurrence:
-        (states, loads), dtype = system.b.shape, system.b.dtype
+        states, loads = system.b.shape
+        dtype = system.b.dtype
         # Over each step the load is the parabola through its last three values. Integrating that
         # exactly keeps stiff modes quasi-static, where impulses would alias them.
         generator = jnp.eye(states + 3 * loads, k=loads, dtype=dtype).at[:states].set(0)
         top = jnp.concatenate([system.a, system.b], axis=1) * grid.dt
         change = expm1(generator.at[:states, : states + loads].set(top))[:states]
         level, slope, bend = jnp.split(change[:, states:], 3, axis=1)
+        # Further states remember the last two values of the load.
         memory = np.eye(2 * loads, states + 2 * loads, states - loads)
         memory[:loads] = 0
         memory -= np.eye(2 * loads, states + 2 * loads, states)
@@ -66,11 +86,12 @@ class SpectralLoad(Excitation):
         )
 
 
-def _root(power: Array) -> Array:
+def _root(power: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
+    """The square root, with a finite gradient at zero."""
     return jnp.where(power == 0, 0, jnp.sqrt(jnp.where(power == 0, 1, power)))
 
 
-def _factor(density: Array, loads: int) -> Array:
+def _factor(density: Inexact[Array, "n ..."], loads: int) -> Inexact[Array, "n loads loads"]:
     """H with H H* = density at every frequency."""
     identity = np.eye(loads, dtype=float_type())
     if density.ndim < 3:
@@ -78,7 +99,7 @@ def _factor(density: Array, loads: int) -> Array:
     root = _root(jnp.diagonal(density, axis1=1, axis2=2).real)
     safe = jnp.where(root == 0, 1, root)
     coherence = density / safe[:, :, None] / safe[:, None]
-    slack = max(1e-10, 4 * loads * float(jnp.finfo(root.dtype).eps))  # lets full coherence through
+    slack = max(_LEAST_SLACK, _SLACK_ROUNDINGS * loads * float(jnp.finfo(root.dtype).eps))
     return root[:, :, None] * jnp.linalg.cholesky(jnp.where(identity, 1 + slack, coherence))
 
 
@@ -90,41 +111,43 @@ def _powers(load: SpectralLoad, hertz: np.ndarray) -> Float[np.ndarray, "n loads
 
 def choose_padding(load: SpectralLoad, grid: Grid) -> int:
     """The shortest period that resolves the spectrum; also warns of what the time step loses."""
-
-    def covariance(padding: int) -> np.ndarray:
-        powers: Any = _powers(load, _frequencies(grid._replace(padding=padding)))
-        if not np.all((powers >= 0) & np.isfinite(powers)):
-            raise ValueError("The spectral density must be finite and not negative everywhere.")
-        return np.fft.irfft(powers, axis=0)[: grid.steps] / (2 * grid.dt)
-
-    nyquist = 0.5 / grid.dt
-    hertz = nyquist * np.geomspace(1, 1000, 2000)
-    if (beyond := _powers(load, hertz)) is None:
-        return 8  # a traced spectrum cannot be examined
-    padding, coarse = 2, covariance(2)
-    while True:
-        fine = covariance(2 * padding)
-        error = np.max(np.abs(fine - coarse) / np.maximum(fine[0], 1e-300))
-        if error < 1e-3 or padding == 32:
+    above = 0.5 / grid.dt * _ABOVE_NYQUIST
+    powers_above = _powers(load, above)
+    if powers_above is None:
+        return _TRACED_PADDING
+    fine = _covariance(load, grid._replace(padding=_PADDINGS[0]))
+    for padding in _PADDINGS:
+        coarse = fine
+        fine = _covariance(load, grid._replace(padding=2 * padding))
+        error = np.max(np.abs(fine - coarse) / np.maximum(fine[0], _TINY))
+        if error < _RESOLVED:
             break
-        padding, coarse = 2 * padding, fine
-    if error > 1e-2:
-        warnings.warn(
+    if error > _UNRESOLVED:
+        _warn(
             f"The spectrum has features too narrow to resolve: the load's covariance is off by "
-            f"{error:.1%}. Widen its peaks, or use FilteredNoise.",
-            ReliabilityWarning,
-            stacklevel=4,
+            f"{error:.1%}. Widen its peaks, or use FilteredNoise."
         )
-    lost = np.trapezoid(np.nan_to_num(beyond), hertz, axis=0)
-    if (share := np.max(lost / np.maximum(lost + fine[0], 1e-300))) > 0.05:
-        warnings.warn(
-            f"{share:.0%} of the load's variance lies above the Nyquist frequency, {nyquist:.3g} "
+    lost = np.trapezoid(np.nan_to_num(powers_above), above, axis=0)
+    share = np.max(lost / np.maximum(lost + fine[0], _TINY))
+    if share > _LOST_SHARE:
+        _warn(
+            f"{share:.0%} of the load's variance lies above the Nyquist frequency, {above[0]:.3g} "
             f"Hz, and is left out. Lower dt (try {grid.dt / 4:.2g}), or cut the spectrum off if "
-            "the structure does not respond up there.",
-            ReliabilityWarning,
-            stacklevel=4,
+            "the structure does not respond up there."
         )
     return padding
+
+
+def _covariance(load: SpectralLoad, grid: Grid) -> Float[np.ndarray, "steps loads"]:
+    """Of each load with itself at every lag, when it repeats with the grid's period."""
+    powers = _powers(load, _frequencies(grid))
+    if powers is None or not np.all((powers >= 0) & np.isfinite(powers)):
+        raise ValueError("The spectral density must be finite and not negative everywhere.")
+    return np.fft.irfft(powers, axis=0)[: grid.steps] / (2 * grid.dt)
+
+
+def _warn(text: str) -> None:
+    warnings.warn(text, ReliabilityWarning, stacklevel=5)
 
 
 class Spectrum(SpectralLoad):
@@ -145,7 +168,7 @@ class Spectrum(SpectralLoad):
 
     density: Any
     frequencies: Float[Array, " rows"] | None
-    envelope: Any
+    envelope: Envelope
     unit: str = eqx.field(static=True)
     sides: int = eqx.field(static=True)
     interpolation: str = eqx.field(static=True)
@@ -158,7 +181,7 @@ class Spectrum(SpectralLoad):
         sides: int,
         frequencies: Numbers | None = None,
         interpolation: str = "linear",
-        envelope: Any = None,
+        envelope: Numbers = None,
     ):
         if sides not in (1, 2):
             raise ValueError(f"sides must be 1 or 2; got {sides!r}.")
@@ -197,12 +220,12 @@ class Wind(SpectralLoad):
     exp(-decay f distance / mean_speed). The system's load columns turn speed into force.
     """
 
-    mean_speed: Array
-    std: Array
-    length_scale: Array
-    positions: Array | None
-    decay: Array
-    envelope: Any
+    mean_speed: Float[Array, "..."]
+    std: Float[Array, "..."]
+    length_scale: Float[Array, "..."]
+    positions: Float[Array, "..."] | None
+    decay: Float[Array, "..."]
+    envelope: Envelope
     model: str = eqx.field(static=True)
 
     def __init__(
@@ -214,22 +237,26 @@ class Wind(SpectralLoad):
         model: str = "kaimal",
         positions: Numbers | None = None,
         decay: Numbers = 10.0,
-        envelope: Any = None,
+        envelope: Numbers = None,
     ):
-        self.mean_speed, self.std = positive("mean_speed", mean_speed), positive("std", std)
+        self.mean_speed = positive("mean_speed", mean_speed)
+        self.std = positive("std", std)
         self.length_scale = positive("length_scale", length_scale)
         self.positions = None if positions is None else as_array("positions", positions)
-        self.decay, self.envelope = positive("decay", decay), as_envelope(envelope)
+        self.decay = positive("decay", decay)
+        self.envelope = as_envelope(envelope)
         self.model = one_of("model", model, "kaimal", "von_karman")
         points = () if self.positions is None else self.positions.shape[:1]
         for name in ("mean_speed", "std", "length_scale"):
-            if (shape := getattr(self, name).shape) not in ((), points):
+            shape = getattr(self, name).shape
+            if shape not in ((), points):
                 raise ValueError(
                     f"{name} has shape {shape}. Give one number, or one for each of `positions`."
                 )
 
     def one_sided(self, hertz: Float[np.ndarray, " n"]) -> Array:
-        f, time = jnp.asarray(hertz, float_type())[:, None], self.length_scale / self.mean_speed
+        f = jnp.asarray(hertz, float_type())[:, None]
+        time = self.length_scale / self.mean_speed
         if self.model == "kaimal":
             root = 2 * self.std * jnp.sqrt(time) * (1 + 6 * f * time) ** (-5 / 6)
         else:

@@ -182,7 +182,7 @@ def _check_range(pearson: Matrix, marginals: list[Marginal], labels: list[str]) 
 def _of_normals(matrix: Matrix, kind: str, marginals: list[Marginal]) -> Matrix:
     """The correlation of the copula's own normals."""
     if kind == "pearson":
-        return normal_correlation(marginals, matrix)[0]
+        return normal_correlation(marginals, matrix).normal
     matrix = (matrix + matrix.T) / 2
     if kind == "spearman":
         matrix = 2 * jnp.sin(math.pi / 6 * matrix)

@@ -20,6 +20,17 @@ from .._numerics.switches import Switches, switches
 
 #: By bits of precision, the largest |u| whose tail probability is well above underflow.
 _REACH = {32: 12.0, 64: 36.0}
+#: Below this u, -log Phi(-u) is Phi(u) to the last digit of float64.
+_SMALL_HAZARD = -9.0
+#: By bits of precision, the 1 / shape below which a Weibull law's variance is taken from a series.
+_WEIBULL_SERIES_BELOW = {32: 0.1, 64: 0.01}
+_WEIBULL_SERIES_POWERS = np.arange(2, 10)
+#: The bracket for log(1 / shape): from a c.o.v. of 1e-13 to one beyond the range of float32.
+_WEIBULL_LOG_POWERS = (-30.0, 5.0)
+#: A hazard of exp(60) leaves no probability, and its gradient still fits float32.
+_LARGEST_LOG_HAZARD = 60.0
+#: Stands for an infinite bound, in standard deviations. Infinity would turn gradients into NaN.
+_UNBOUNDED = 1e9
 
 
 class Marginal(eqx.Module):
@@ -67,6 +78,7 @@ class Marginal(eqx.Module):
 
 
 def broadcast(owner: str, shapes: dict[str, tuple[int, ...]]) -> None:
+    """Refuse parameters whose shapes do not go together."""
     try:
         np.broadcast_shapes(*shapes.values())
     except ValueError:
@@ -77,6 +89,7 @@ def broadcast(owner: str, shapes: dict[str, tuple[int, ...]]) -> None:
 
 
 def real(value: Numbers) -> Array:
+    """An array in the working precision."""
     return jnp.asarray(value, float_type())
 
 
@@ -105,33 +118,36 @@ def interval(lower: Numbers, upper: Numbers, infinite: bool = False) -> tuple[Ar
 
 def _log_hazard(u: Array) -> Array:
     """log(-log Phi(-u)), the logarithm of a unit exponential, without underflow for low u."""
-    return jnp.where(u < -9, tails.log_cdf(u), jnp.log(-tails.log_cdf(-jnp.maximum(u, -9.0))))
+    hazard = -tails.log_cdf(-jnp.maximum(u, _SMALL_HAZARD))
+    return jnp.where(u < _SMALL_HAZARD, tails.log_cdf(u), jnp.log(hazard))
 
 
 class Normal(Marginal):
     """The normal law: `Normal(mean=228.0, std=22.8)`."""
 
-    mean: Array
-    std: Array
+    mean: Float[Array, "..."]
+    std: Float[Array, "..."]
 
     def __init__(self, mean: Numbers, std: Numbers):
-        self.mean, self.std = as_array("mean", mean), positive("std", std)
+        self.mean = as_array("mean", mean)
+        self.std = positive("std", std)
 
-    def from_normal(self, u: Numbers) -> Array:
+    def from_normal(self, u: Numbers) -> Float[Array, "..."]:
         return self.mean + self.std * real(u)
 
-    def log_survival(self, x: Numbers) -> Array:
+    def log_survival(self, x: Numbers) -> Float[Array, "..."]:
         return tails.log_cdf((self.mean - real(x)) / self.std)
 
 
 class LogNormal(Marginal):
     """The lognormal law, by the mean and standard deviation of the variable itself."""
 
-    mean: Array
-    std: Array
+    mean: Float[Array, "..."]
+    std: Float[Array, "..."]
 
     def __init__(self, mean: Numbers, std: Numbers):
-        self.mean, self.std = positive("mean", mean), positive("std", std)
+        self.mean = positive("mean", mean)
+        self.std = positive("std", std)
 
     @classmethod
     def from_log(cls, log_mean: Numbers, log_std: Numbers) -> "LogNormal":
@@ -141,17 +157,17 @@ class LogNormal(Marginal):
         return cls(mean, mean * jnp.sqrt(jnp.expm1(variance)))
 
     @property
-    def log_std(self) -> Array:
+    def log_std(self) -> Float[Array, "..."]:
         return jnp.sqrt(jnp.log1p((self.std / self.mean) ** 2))
 
     @property
-    def log_mean(self) -> Array:
+    def log_mean(self) -> Float[Array, "..."]:
         return jnp.log(self.mean) - self.log_std**2 / 2
 
-    def from_normal(self, u: Numbers) -> Array:
+    def from_normal(self, u: Numbers) -> Float[Array, "..."]:
         return self.mean * jnp.exp(self.log_std * (real(u) - self.log_std / 2))
 
-    def log_survival(self, x: Numbers) -> Array:
+    def log_survival(self, x: Numbers) -> Float[Array, "..."]:
         x = real(x)
         u = jnp.log(jnp.where(x <= 0, 1, x / self.mean)) / self.log_std + self.log_std / 2
         return jnp.where(x <= 0, 0, tails.log_cdf(-u))
@@ -160,11 +176,12 @@ class LogNormal(Marginal):
 class Gumbel(Marginal):
     """The Gumbel law of maxima, by its mean and standard deviation."""
 
-    mean: Array
-    std: Array
+    mean: Float[Array, "..."]
+    std: Float[Array, "..."]
 
     def __init__(self, mean: Numbers, std: Numbers):
-        self.mean, self.std = as_array("mean", mean), positive("std", std)
+        self.mean = as_array("mean", mean)
+        self.std = positive("std", std)
 
     @classmethod
     def from_loc_scale(cls, loc: Numbers, scale: Numbers) -> "Gumbel":
@@ -173,32 +190,33 @@ class Gumbel(Marginal):
         return cls(as_array("loc", loc) + np.euler_gamma * scale, scale * math.pi / math.sqrt(6))
 
     @property
-    def scale(self) -> Array:
+    def scale(self) -> Float[Array, "..."]:
         return self.std * (math.sqrt(6) / math.pi)
 
-    def from_normal(self, u: Numbers) -> Array:
+    def from_normal(self, u: Numbers) -> Float[Array, "..."]:
         return self.mean - self.scale * (np.euler_gamma + _log_hazard(-real(u)))
 
-    def log_survival(self, x: Numbers) -> Array:
+    def log_survival(self, x: Numbers) -> Float[Array, "..."]:
         return tails.log_one_minus_exp((self.mean - real(x)) / self.scale - np.euler_gamma)
 
 
 def _weibull_log_moment(power: Array) -> Array:
     """log(1 + cov^2) for the shape 1 / power. The series avoids cancellation at a small cov."""
-    zetas = scipy.special.zeta(np.arange(2, 10)).tolist()
+    zetas = scipy.special.zeta(_WEIBULL_SERIES_POWERS).tolist()
     series = sum(z * (2**k - 2) / k * (-power) ** k for k, z in enumerate(zetas, start=2))
-    small = power < (0.1 if power.dtype == jnp.float32 else 0.01)
+    small = power < _WEIBULL_SERIES_BELOW[jnp.finfo(power.dtype).bits]
     return jnp.where(small, series, gammaln(1 + 2 * power) - 2 * gammaln(1 + power))
 
 
 class Weibull(Marginal):
     """The two-parameter Weibull law of minima, by its mean and standard deviation."""
 
-    mean: Array
-    std: Array
+    mean: Float[Array, "..."]
+    std: Float[Array, "..."]
 
     def __init__(self, mean: Numbers, std: Numbers):
-        self.mean, self.std = positive("mean", mean), positive("std", std)
+        self.mean = positive("mean", mean)
+        self.std = positive("std", std)
 
     @classmethod
     def from_shape_scale(cls, shape: Numbers, scale: Numbers) -> "Weibull":
@@ -212,23 +230,24 @@ class Weibull(Marginal):
             return jnp.log(_weibull_log_moment(jnp.exp(t)) / jnp.log1p(cov**2))
 
         cov = self.std / self.mean
-        power = jnp.exp(increasing_root(residual, cov, jnp.log(cov), -30.0, 5.0))
+        power = jnp.exp(increasing_root(residual, cov, jnp.log(cov), *_WEIBULL_LOG_POWERS))
         return power, self.mean * jnp.exp(-gammaln(1 + power))
 
-    def from_normal(self, u: Numbers) -> Array:
+    def from_normal(self, u: Numbers) -> Float[Array, "..."]:
         power, scale = self._power_and_scale()
         return scale * jnp.exp(power * _log_hazard(real(u)))
 
-    def log_survival(self, x: Numbers) -> Array:
-        x, (power, scale) = real(x), self._power_and_scale()
+    def log_survival(self, x: Numbers) -> Float[Array, "..."]:
+        x = real(x)
+        power, scale = self._power_and_scale()
         log_hazard = jnp.log(jnp.where(x <= 0, 1, x / scale)) / power
-        return jnp.where(x <= 0, 0, -jnp.exp(jnp.minimum(log_hazard, 60.0)))
+        return jnp.where(x <= 0, 0, -jnp.exp(jnp.minimum(log_hazard, _LARGEST_LOG_HAZARD)))
 
 
 class Exponential(Marginal):
     """The exponential law, by its mean."""
 
-    mean: Array
+    mean: Float[Array, "..."]
 
     def __init__(self, mean: Numbers):
         self.mean = positive("mean", mean)
@@ -238,42 +257,43 @@ class Exponential(Marginal):
         """From the survival function exp(-rate x)."""
         return cls(1 / positive("rate", rate))
 
-    def from_normal(self, u: Numbers) -> Array:
+    def from_normal(self, u: Numbers) -> Float[Array, "..."]:
         return -self.mean * tails.log_cdf(-real(u))
 
-    def log_survival(self, x: Numbers) -> Array:
+    def log_survival(self, x: Numbers) -> Float[Array, "..."]:
         return -jnp.maximum(real(x), 0) / self.mean
 
 
 class Uniform(Marginal):
     """The uniform law between two bounds."""
 
-    lower: Array
-    upper: Array
+    lower: Float[Array, "..."]
+    upper: Float[Array, "..."]
 
     def __init__(self, lower: Numbers, upper: Numbers):
         self.lower, self.upper = interval(lower, upper)
 
-    def from_normal(self, u: Numbers) -> Array:
-        u, width = real(u), self.upper - self.lower
+    def from_normal(self, u: Numbers) -> Float[Array, "..."]:
+        u = real(u)
+        width = self.upper - self.lower
         tail = width * tails.cdf(jnp.where(u < 0, u, -u))
         return jnp.where(u < 0, self.lower + tail, self.upper - tail)
 
-    def log_survival(self, x: Numbers) -> Array:
-        share = jnp.minimum((self.upper - real(x)) / (self.upper - self.lower), 1)
-        return jnp.where(share <= 0, -jnp.inf, jnp.log(jnp.where(share <= 0, 1, share)))
+    def log_survival(self, x: Numbers) -> Float[Array, "..."]:
+        return safe_log(jnp.minimum((self.upper - real(x)) / (self.upper - self.lower), 1))
 
 
 class _BoundedNormal(Marginal):
-    loc: Array
-    scale: Array
-    lower: Array
-    upper: Array
+    loc: Float[Array, "..."]
+    scale: Float[Array, "..."]
+    lower: Float[Array, "..."]
+    upper: Float[Array, "..."]
 
     def __init__(
         self, loc: Numbers, scale: Numbers, lower: Numbers = -np.inf, upper: Numbers = np.inf
     ):
-        self.loc, self.scale = as_array("loc", loc), positive("scale", scale)
+        self.loc = as_array("loc", loc)
+        self.scale = positive("scale", scale)
         self.lower, self.upper = interval(lower, upper, infinite=True)
 
 
@@ -281,24 +301,28 @@ class TruncatedNormal(_BoundedNormal):
     """N(loc, scale) conditioned on lying between the bounds, which may be infinite."""
 
     def _standard(self, x: Array) -> Array:
-        finite = ~jnp.isinf(x)  # infinity would turn gradients into NaN
-        return jnp.where(
-            finite, (jnp.where(finite, x, 0) - self.loc) / self.scale, 1e9 * jnp.sign(x)
-        )
+        finite = ~jnp.isinf(x)
+        standard = (jnp.where(finite, x, 0) - self.loc) / self.scale
+        return jnp.where(finite, standard, _UNBOUNDED * jnp.sign(x))
 
-    def from_normal(self, u: Numbers) -> Array:
-        u, a, b = real(u), self._standard(self.lower), self._standard(self.upper)
-        low, high = tails.log_cdf(-u), tails.log_cdf(u)
+    def from_normal(self, u: Numbers) -> Float[Array, "..."]:
+        u = real(u)
+        a = self._standard(self.lower)
+        b = self._standard(self.upper)
+        low = tails.log_cdf(-u)
+        high = tails.log_cdf(u)
         below = jnp.logaddexp(tails.log_cdf(a) + low, tails.log_cdf(b) + high)
         above = jnp.logaddexp(tails.log_cdf(-a) + low, tails.log_cdf(-b) + high)
         z = tails.lower_quantile(jnp.where(below < above, below, above))
         x = self.loc + self.scale * jnp.where(below < above, z, -z)
         return jnp.clip(x, self.lower, self.upper)
 
-    def log_survival(self, x: Numbers) -> Array:
+    def log_survival(self, x: Numbers) -> Float[Array, "..."]:
         def log_mass(a: Array, b: Array) -> Array:
-            a, b = jnp.where(a + b > 0, -b, a), jnp.where(a + b > 0, -a, b)
-            return tails.log_cdf(b) + jnp.log(-jnp.expm1(tails.log_cdf(a) - tails.log_cdf(b)))
+            mirrored = a + b > 0  # into the lower tail, where the difference keeps its digits
+            log_start = tails.log_cdf(jnp.where(mirrored, -b, a))
+            log_end = tails.log_cdf(jnp.where(mirrored, -a, b))
+            return log_end + jnp.log(-jnp.expm1(log_start - log_end))
 
         a, b, z = map(self._standard, (self.lower, self.upper, real(x)))
         inside = log_mass(jnp.where(z >= b, a, jnp.maximum(z, a)), b) - log_mass(a, b)
@@ -312,10 +336,10 @@ class CensoredNormal(_BoundedNormal):
     def has_atoms(self) -> bool:
         return True
 
-    def from_normal(self, u: Numbers) -> Array:
+    def from_normal(self, u: Numbers) -> Float[Array, "..."]:
         return jnp.clip(self.loc + self.scale * real(u), self.lower, self.upper)
 
-    def log_survival(self, x: Numbers) -> Array:
+    def log_survival(self, x: Numbers) -> Float[Array, "..."]:
         x = real(x)
         inside = tails.log_cdf((self.loc - x) / self.scale)
-        return jnp.where(x < self.lower, 0, jnp.where(x >= self.upper, -jnp.inf, inside))
+        return jnp.select([x < self.lower, x >= self.upper], [0, -jnp.inf], inside)

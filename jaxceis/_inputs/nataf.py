@@ -4,6 +4,8 @@ With each standardised variable expanded in orthonormal Hermite polynomials of i
 normals of correlation r give the variables the correlation sum_k c_ik c_jk r^k.
 """
 
+from typing import NamedTuple
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -13,8 +15,16 @@ from .._numerics.arrays import float_type
 from .._numerics.roots import increasing_root
 from .marginals import Marginal
 
+#: Enough for a lognormal law of log_std 5, whose coefficients peak at term 25.
 _TERMS = 64
+#: The trapezoidal rule in u. The last polynomial turns until |u| = 2 sqrt(_TERMS).
 _NODES = np.linspace(-16, 16, 801)
+
+
+class Conversion(NamedTuple):
+    normal: Float[Array, "d d"]  #: the correlation of the underlying normals
+    least: Float[Array, "d d"]  #: the least Pearson correlation that each pair can have
+    greatest: Float[Array, "d d"]
 
 
 def _hermite_functions() -> Float[np.ndarray, "terms nodes"]:
@@ -28,6 +38,7 @@ def _hermite_functions() -> Float[np.ndarray, "terms nodes"]:
 
 
 def _coefficients(marginal: Marginal) -> Float[Array, "terms variables"]:
+    """c_ik from k = 1, for each entry of the variable."""
     functions = jnp.asarray(_hermite_functions(), float_type())
     root = functions[0][:, None]
     x = jax.vmap(marginal.from_normal)(jnp.asarray(_NODES, float_type())).reshape(len(_NODES), -1)
@@ -38,7 +49,7 @@ def _coefficients(marginal: Marginal) -> Float[Array, "terms variables"]:
     return jnp.matmul(functions[1:], x / jnp.linalg.norm(x, axis=0), precision="highest")
 
 
-def _pearson(r: Array, coefficients: Array) -> Array:
+def _pearson(r: Float[Array, "d d"], coefficients: Float[Array, "terms d"]) -> Float[Array, "d d"]:
     def horner(total: Array, row: Array) -> tuple[Array, None]:
         return r * (total + row[:, None] * row), None
 
@@ -46,14 +57,20 @@ def _pearson(r: Array, coefficients: Array) -> Array:
 
 
 @jax.jit
-def normal_correlation(
-    marginals: list[Marginal], pearson: Float[Array, "d d"]
-) -> tuple[Float[Array, "d d"], Float[Array, "d d"], Float[Array, "d d"]]:
-    """The normals' correlation, and the least and greatest Pearson value of every pair."""
+def normal_correlation(marginals: list[Marginal], pearson: Float[Array, "d d"]) -> Conversion:
+    """Solve for every pair at once. One outside its possible range gets -1 or 1."""
+
+    def residual(r: Array, given: tuple[Array, Array]) -> Array:
+        coefficients, wanted = given
+        return _pearson(r, coefficients) - wanted
+
     coefficients = jnp.concatenate([_coefficients(marginal) for marginal in marginals], axis=1)
-    diagonal, one = jnp.eye(len(pearson), dtype=bool), jnp.ones_like(pearson)
+    diagonal = jnp.eye(len(pearson), dtype=bool)
+    one = jnp.ones_like(pearson)
     wanted = jnp.where(diagonal, 0, (pearson + pearson.T) / 2)
-    solved = increasing_root(
-        lambda r, given: _pearson(r, given[0]) - given[1], (coefficients, wanted), wanted, -1, 1
+    solved = increasing_root(residual, (coefficients, wanted), wanted, -1.0, 1.0)
+    return Conversion(
+        normal=jnp.where(diagonal, 1, solved),
+        least=_pearson(-one, coefficients),
+        greatest=_pearson(one, coefficients),
     )
-    return jnp.where(diagonal, 1, solved), _pearson(-one, coefficients), _pearson(one, coefficients)

@@ -9,17 +9,23 @@ from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from .._checks import as_array
 from .._inputs.inputs import Inputs, Values
+from .._numerics.arrays import Numbers
 from .base import WHOLE, Guide, Problem, Traits, check_function, check_inputs, scalar, selected
 from .tracing import inspect
+
+#: A limit state g(x) or a capacity(x, t), of one sample.
+Member = Callable[..., Numbers]
+#: The number of one member of a series system, or `WHOLE`.
+Part = Int[Array, ""] | int
 
 
 class System(eqx.Module):
     """Limit states, or capacities, joined in series (the least) or in parallel (the greatest)."""
 
-    members: tuple[Callable[..., Any], ...]
+    members: tuple[Member, ...]
     in_series: bool = eqx.field(static=True)
 
-    def __call__(self, *arguments: Any, part: Int[Array, ""] | int = WHOLE) -> Float[Array, ""]:
+    def __call__(self, *arguments: Values | Array, part: Part = WHOLE) -> Float[Array, ""]:
         values = jnp.stack([scalar("Each member", member(*arguments)) for member in self.members])
         if not self.in_series:
             return values.max()
@@ -35,21 +41,25 @@ def _joined(members: tuple[Any, ...], in_series: bool) -> System:
     return System(tuple(check_function("Each member", member) for member in members), in_series)
 
 
-def series(*members: Callable[..., Any]) -> System:
+def series(*members: Member) -> System:
     """A system that fails when any member does. Members are limit states, capacities or systems."""
     return _joined(members, True)
 
 
-def parallel(*members: Callable[..., Any]) -> System:
+def parallel(*members: Member) -> System:
     """A system that fails only when all its members do, with no sharing of load between them."""
     return _joined(members, False)
 
 
-def count_parts(function: Any) -> int:
+def count_parts(function: Member) -> int:
+    """The failure modes that a search can look for one at a time."""
     return len(function.members) if isinstance(function, System) and function.in_series else 1
 
 
-def call_part(name: str, function: Any, part: Any, *arguments: Any) -> Float[Array, ""]:
+def call_part(
+    name: str, function: Member, part: Part, *arguments: Values | Array
+) -> Float[Array, ""]:
+    """One failure mode of a function, or all. `name` is the function's in messages."""
     if count_parts(function) > 1:
         return function(*arguments, part=part)
     return scalar(name, function(*arguments))
@@ -62,24 +72,27 @@ class LimitState(Problem):
     """
 
     inputs: Inputs
-    g: Any
+    g: Member
     traits: Traits = eqx.field(static=True, repr=False)
 
-    def __init__(self, inputs: Inputs, g: Callable[..., Any]):
-        self.inputs, self.g = check_inputs(inputs), check_function("g", g)
-        traits = inspect(inputs, lambda g, x: call_part("g", g, WHOLE, x), g)[1]
+    def __init__(self, inputs: Inputs, g: Member):
+        self.inputs = check_inputs(inputs)
+        self.g = check_function("g", g)
+        _, traits = inspect(inputs, lambda g, x: call_part("g", g, WHOLE, x), g)
         self.traits = traits._replace(has_margin=True, parts=count_parts(g))
 
-    def guide(self, u: Float[Array, " d"], part: Int[Array, ""] | int = WHOLE) -> Guide:
+    def guide(self, u: Float[Array, " d"], part: Part = WHOLE) -> Guide:
         margin = call_part("g", self.g, part, self.inputs.from_normal(u))
         return Guide(margin, jnp.zeros_like(margin))
 
-    def call_model(self, x: Values) -> Any:
+    def call_model(self, x: Values) -> Numbers:
         return self.g(x)
 
-    def simulate(self, u: Float[Array, " d"], key: PRNGKeyArray, levels: Any) -> Float[Array, " n"]:
+    def simulate(
+        self, u: Float[Array, " d"], key: PRNGKeyArray, levels: Float[Array, " levels"] | None
+    ) -> Float[Array, " n"]:
         margin = self.guide(u).margin[None]
         return margin if levels is None else jnp.concatenate([margin, margin - levels])
 
-    def check_levels(self, levels: Any) -> Array:
+    def check_levels(self, levels: Numbers) -> Float[Array, " levels"]:
         return as_array("thresholds", levels).ravel()

@@ -1,21 +1,24 @@
 """The first-passage benchmarks of Kanjilal, Papaioannou and Straub. Units are SI."""
 
 import functools
+from collections.abc import Callable
 from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
 
 import jaxceis as jc
 
+from ._types import Numbers, Sample
 
-def _oscillator(x: dict[str, Array]) -> jc.Structure:
-    m, w = x["mass"], x["omega"]
+
+def _oscillator(x: Sample) -> jc.Structure:
+    m = x["mass"]
+    w = x["omega"]
     return jc.Structure(m, 2 * x["zeta"] * w * m, m * w**2, load=1.0, displacement=1.0)
 
 
-def oscillator(threshold: Any = 0.9) -> jc.FirstPassage:
+def oscillator(threshold: Numbers = 0.9) -> jc.FirstPassage:
     """One mass with uncertain frequency and damping, under white noise for 20 s."""
     inputs = jc.Inputs(
         {
@@ -30,11 +33,11 @@ def oscillator(threshold: Any = 0.9) -> jc.FirstPassage:
     )
 
 
-def _two_storey(x: dict[str, Array]) -> jc.Structure:
+def _two_storey(x: Sample) -> jc.Structure:
     return jc.shear_building(x["mass"], x["stiffness"], damping_ratio=x["zeta"])
 
 
-def two_storey(threshold: Any = (0.0052, 0.0037)) -> jc.FirstPassage:
+def two_storey(threshold: Numbers = (0.0052, 0.0037)) -> jc.FirstPassage:
     """A two-storey frame that fails when either drift reaches its limit: a series system."""
     inputs = jc.Inputs({"stiffness": jc.Uniform([12e6, 12e6], 28e6), "mass": 30e3, "zeta": 0.04})
     load = jc.WhiteNoise(spectral_density=1e-4)
@@ -42,27 +45,28 @@ def two_storey(threshold: Any = (0.0052, 0.0037)) -> jc.FirstPassage:
 
 
 @functools.cache  # the same function for the same storeys, so that nothing is compiled twice
-def _frame(storeys: tuple[int, ...]) -> Any:
-    def frame(x: dict[str, Array]) -> jc.Structure:
-        mass, stiffness = x["mass"], x["stiffness"]
+def _frame(storeys: tuple[int, ...]) -> Callable[[Sample], jc.Structure]:
+    def frame(x: Sample) -> jc.Structure:
+        mass = x["mass"]
+        stiffness = x["stiffness"]
         dashpots = 2 * x["zeta"] * jnp.sqrt(mass * stiffness)
         return jc.shear_building(mass, stiffness, dashpots=dashpots, storeys=storeys)
 
     return frame
 
 
-def _scattered(mean: Any) -> jc.Marginal:
+def _scattered(mean: Numbers) -> jc.Marginal:
     """A c.o.v. of 10%, censored at five standard deviations."""
     return jc.CensoredNormal(mean, 0.1 * mean, 0.5 * mean, 1.5 * mean)
 
 
 def ten_storey(
-    threshold: Any = 0.057,
-    storey: Any = 1,
+    threshold: Numbers = 0.057,
+    storey: Numbers = 1,
     case: int = 2,
     *,
     barrier: str = "single",
-    stiffness: Any = (40e6,) * 3 + (36e6,) * 3 + (32e6,) * 4,
+    stiffness: Numbers = (40e6,) * 3 + (36e6,) * 3 + (32e6,) * 4,
 ) -> jc.FirstPassage:
     """The drift of a ten-storey frame in a 20 s earthquake.
 
@@ -72,7 +76,8 @@ def ten_storey(
     if case not in (1, 2):
         raise ValueError(f"case must be 1 or 2; got {case!r}.")
     stiffness = jnp.asarray(stiffness)
-    mass, zeta = np.full(len(stiffness), 1e4), np.full(len(stiffness), 0.04)
+    mass = np.full(len(stiffness), 1e4)
+    zeta = np.full(len(stiffness), 0.04)
     inputs = jc.Inputs(
         {
             "stiffness": _scattered(stiffness),
@@ -80,12 +85,22 @@ def ten_storey(
             "zeta": _scattered(zeta) if case == 2 else zeta,
         }
     )
-    t = 0.005 * np.arange(4001)
+    duration = 20.0
+    dt = 0.005
+    t = dt * np.arange(round(duration / dt) + 1)
+    # The shaking builds up for 2 s, and dies away after 10 s.
     envelope = np.minimum(t / 2, np.exp(-0.1 * np.maximum(t - 10, 0)))
-    earthquake = jc.CloughPenzien(15.0, 0.8, 0.3, 0.995, intensity=0.08, envelope=envelope)
+    earthquake = jc.CloughPenzien(
+        frequency=15.0,
+        damping_ratio=0.8,
+        high_pass_frequency=0.3,
+        high_pass_damping_ratio=0.995,
+        intensity=0.08,
+        envelope=envelope,
+    )
     frame = _frame(tuple(np.atleast_1d(storey).tolist()))
     return jc.FirstPassage(
-        inputs, frame, earthquake, threshold, duration=20.0, dt=0.005, barrier=barrier
+        inputs, frame, earthquake, threshold, duration=duration, dt=dt, barrier=barrier
     )
 
 

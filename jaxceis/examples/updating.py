@@ -1,7 +1,5 @@
 """The three examples of the RU-SAIS paper, and a monitored oscillator. Units are SI."""
 
-from typing import Any
-
 import jax.numpy as jnp
 import numpy as np
 from jax.scipy.special import erf, erfc
@@ -9,9 +7,17 @@ from jaxtyping import Array
 
 import jaxceis as jc
 
+from ._types import Numbers, Sample
 from .dynamics import oscillator
 
-Sample = dict[str, Array]
+#: Above this argument erfc nears underflow in float32, and a short continued fraction is exact.
+_FRACTION_FROM = 6.0
+_FRACTION_TERMS = 8
+#: The concrete's age, in seconds, and the depth of its reinforcement.
+_AGE = 3e8
+_COVER = 0.05
+#: The concentration at which corrosion starts, relative to the surface's.
+_CRITICAL_CHLORIDE = 0.3
 
 
 def _parabola(x: Sample) -> Array:
@@ -37,7 +43,7 @@ def _deflection_margin(x: Sample) -> Array:
 
 
 def _end_loads(x: Sample) -> Array:
-    return x["load"][::5]
+    return x["load"][np.array([0, -1])]
 
 
 def truss(stage: int = 2) -> jc.Updated:
@@ -63,19 +69,24 @@ def truss(stage: int = 2) -> jc.Updated:
 
 def _erfcx(z: Array) -> Array:
     """exp(z^2) erfc(z) for z >= 0; JAX's own is wrong on a short stretch."""
-    near, far = jnp.minimum(z, 6.0), jnp.maximum(z, 6.0)
+    near = jnp.minimum(z, _FRACTION_FROM)
+    far = jnp.maximum(z, _FRACTION_FROM)
     tail = far
-    for k in range(8, 0, -1):
+    for k in range(_FRACTION_TERMS, 0, -1):
         tail = far + k / 2 / tail
-    return jnp.where(z < 6, jnp.exp(near**2) * erfc(near), 1 / (np.sqrt(np.pi) * tail))
+    return jnp.where(z < _FRACTION_FROM, jnp.exp(near**2) * erfc(near), 1 / (np.sqrt(np.pi) * tail))
 
 
-def _chloride(x: Sample, depth: Any) -> tuple[Array, Array]:
+def _chloride(x: Sample, depth: Numbers) -> tuple[Array, Array]:
     """The concentration at a depth relative to the surface's, and the carbonation front."""
-    root_time = np.sqrt(3e8)
+    root_time = np.sqrt(_AGE)
+    # The front is at the depth k sqrt(t). Chloride diffuses faster in the concrete before it.
     k = jnp.sqrt(4e-5 * x["solubility"] * x["porosity"] ** 2.74 * (1 - x["saturation"]) ** 4.2)
-    outer, inner = jnp.sqrt(x["carbonated_diffusivity"]), jnp.sqrt(x["diffusivity"])
-    a, b, ratio = k / (2 * outer), k / (2 * inner), outer / inner
+    outer = jnp.sqrt(x["carbonated_diffusivity"])
+    inner = jnp.sqrt(x["diffusivity"])
+    a = k / (2 * outer)
+    b = k / (2 * inner)
+    ratio = outer / inner
     amplitude = 1 / (erf(a) + ratio * jnp.exp(-(a**2)) * _erfcx(b))
     z = jnp.maximum(depth / (2 * inner * root_time), b)
     before = 1 - amplitude * erf(depth / (2 * outer * root_time))
@@ -84,7 +95,7 @@ def _chloride(x: Sample, depth: Any) -> tuple[Array, Array]:
 
 
 def _chloride_margin(x: Sample) -> Array:
-    return 0.3 - _chloride(x, 0.05)[0]
+    return _CRITICAL_CHLORIDE - _chloride(x, _COVER)[0]
 
 
 def _chloride_readings(x: Sample) -> Array:
@@ -107,6 +118,6 @@ def chloride_ingress() -> jc.Updated:
     return jc.Updated(jc.LimitState(inputs, _chloride_margin), data)
 
 
-def monitored_oscillator(threshold: Any = 0.9) -> jc.Updated:
+def monitored_oscillator(threshold: Numbers = 0.9) -> jc.Updated:
     """`oscillator`, after its frequency was measured as 5.0 ± 0.15 rad/s."""
     return jc.Updated(oscillator(threshold), jc.Measurement("omega", 5.0, 0.15))
