@@ -27,9 +27,12 @@ class System(eqx.Module):
 
     def __call__(self, *arguments: Values | Array, part: Part = WHOLE) -> Float[Array, ""]:
         values = jnp.stack([scalar("Each member", member(*arguments)) for member in self.members])
+        # By index: the gradient of `min` looks for its value again, and is NaN if the compiler
+        # rounds a member differently the second time.
         if not self.in_series:
-            return values.max()
-        least = jnp.where(selected(len(values), part), values, jnp.inf).min()
+            return values[values.argmax()]
+        candidates = jnp.where(selected(len(values), part), values, jnp.inf)
+        least = candidates[candidates.argmin()]
         return jnp.where(jnp.isnan(values).any(), jnp.nan, least)
 
 
