@@ -20,7 +20,7 @@ from .._numerics.arrays import namespace
 
 #: A frozen law of `scipy.stats`, whose class is not public.
 ScipyLaw = Any
-Column = Float[np.ndarray, " nodes"]
+Column = Float[np.ndarray, " _"]
 Points = Float[np.ndarray | Array, "..."]
 
 #: The table follows the law to this |u|, a probability of 6e-58, and runs straight to `_END`.

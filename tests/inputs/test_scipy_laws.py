@@ -73,3 +73,10 @@ def test_equal_laws_share_their_kernels():
 def test_bad_laws_are_refused(law, message):
     with pytest.raises(ValueError, match=message):
         marginal(law)
+
+
+@pytest.mark.parametrize("load", [stats.t(5, 50, 8), stats.binom(300, 0.4)])
+def test_a_law_is_the_load_of_a_lifetime(load):
+    problem = jc.Lifetime(jc.Inputs({}), lambda x, t: 160.5, load, rate=2.0, duration=50.0)
+    exact = -np.expm1(-100 * load.sf(160.5))
+    assert jc.estimate(problem, key=0).probability == pytest.approx(exact, rel=1e-4)
