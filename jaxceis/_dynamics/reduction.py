@@ -1,183 +1,93 @@
 """Small models of large finite-element structures."""
 
-from collections.abc import Mapping
-from typing import Any
+import functools
+from collections.abc import Mapping, Sequence
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
-import scipy.linalg
-import scipy.sparse
 import scipy.sparse.linalg
 from jaxtyping import Array, Float
 
-from .._checks import as_array, whole_number
+from .._checks import as_array, positive, ratio_of_critical, whole_number
 from .._inputs.inputs import Inputs, Values
-from .._numerics.arrays import Numbers
-from .matrices import modal_damping, rayleigh_damping
-from .systems import MOST_DEGREES, Structure
+from .._numerics.arrays import Numbers, known
+from . import basis, ritz
+from .assembly import Assembly, Matrices, Projection
+from .basis import ADDED_MASS, Case
+from .fingerprint import frozen_basis
+from .matrices import modal_damping, rayleigh_coefficients, rayleigh_damping
+from .moments import Damping, Limits, Loading, Realisation
+from .systems import MOST_DEGREES, Modes, Structure
 
-_SQUARE = ("mass", "stiffness", "damping")
-
-
-class _Parts:
-    """A sparse matrix that is a sum of parts, each scaled by one entry of a variable."""
-
-    def __init__(self, name: str, given: Any, inputs: Inputs):
-        groups = given if isinstance(given, Mapping) else {None: given}
-        self.variables, self.matrices = tuple(groups), []
-        for variable, group in groups.items():
-            if variable is not None and variable not in inputs.names:
-                raise ValueError(
-                    f"{name} has a part for {variable!r}, but the inputs are {list(inputs.names)}. "
-                    "Use the key None for a part that nothing scales."
-                )
-            shape = () if variable is None else inputs[variable].shape
-            if shape and (not isinstance(group, list | tuple) or len(group) != np.prod(shape)):
-                raise ValueError(
-                    f"{name}[{variable!r}] must be a list of {np.prod(shape)} matrices, one for "
-                    "each entry of that variable."
-                )
-            self.matrices += [_sparse(name, part) for part in (group if shape else [group])]
-        if len(shapes := {matrix.shape for matrix in self.matrices}) != 1:
-            raise ValueError(f"The parts of {name} must have one shape; got {shapes}.")
-        self.shape = self.matrices[0].shape
-
-    def at(self, x: Values) -> Any:
-        scales = np.asarray(_scales(self.variables, x), np.float64)
-        return scipy.sparse.csc_array(sum(s * matrix for s, matrix in zip(scales, self.matrices)))
+#: A basis starts with this many vectors, which leaves room for samples far from the medians.
+_FIRST_SIZE = 24
+#: Before the load is known it grows no further than this, since white noise asks for the most.
+_MOST_UNDER_WHITE_NOISE = 64
+#: Beyond this a sample takes about a second, and the size is the user's to choose.
+_MOST_SIZE = 200
+#: The error in the probability that a new model aims for: a quarter of the default target c.o.v.
+_FIRST_TOLERANCE = 0.0125
+#: The white noise that a new model is judged under: its steps to the first period, and in all.
+_STEPS_A_PERIOD = 64
+_STEPS = 1024
+#: A new model's responses are judged at limits of this many standard deviations.
+_PEAK_FACTOR = 4.0
+#: Bases are tried with each input this many standard deviations from its median.
+_PROBE_DISTANCE = 2.0
 
 
-def _sparse(name: str, matrix: Any) -> Any:
-    """A sparse matrix. A load is transposed, so that it has a row for each load like an output."""
-    matrix = matrix if scipy.sparse.issparse(matrix) else np.asarray(matrix, np.float64)
-    if matrix.ndim not in (1, 2):
-        raise ValueError(
-            f"{name} must be a matrix, or a vector with an entry for each degree of freedom; got "
-            f"shape {matrix.shape}. np.eye(1, n, i) picks out the i-th of n."
-        )
-    if matrix.ndim == 1:
-        matrix = scipy.sparse.diags_array(matrix) if name in _SQUARE else matrix.reshape(1, -1)
-    elif name == "load":
-        matrix = matrix.T
-    matrix = scipy.sparse.csr_array(matrix, dtype=np.float64)
-    if not np.isfinite(matrix.data).all():
-        raise ValueError(f"{name} holds NaN or infinity. Check its assembly.")
-    if name in _SQUARE and (
-        matrix.shape[0] != matrix.shape[1]
-        or abs(matrix - matrix.T).max() > 1e-6 * abs(matrix).max()
-    ):
-        raise ValueError(
-            f"{name} must be square and symmetric; got shape {matrix.shape}. If the solver wrote "
-            "one triangle, add its transpose and subtract the diagonal."
-        )
-    return matrix
-
-
-def _scales(variables: tuple[str | None, ...], x: Values) -> Float[Array, " parts"]:
-    return jnp.concatenate([jnp.ones(1) if v is None else jnp.ravel(x[v]) for v in variables])
+def probes(dimension: int) -> Float[np.ndarray, "count d"]:
+    """The values of u at which a basis is tried: the medians, and two opposite corners."""
+    signs = np.random.default_rng(0).permutation((-1.0) ** np.arange(dimension))
+    return _PROBE_DISTANCE * np.array([0 * signs, signs, -signs])[: 3 if dimension else 1]
 
 
 class _Whole:
-    """The unreduced model. It stays on the host, and is compared by identity."""
+    """The unreduced model and its first basis: on the host, and compared by identity."""
 
-    def __init__(self, parts: dict[str, _Parts]):
-        self.parts, self.size = parts, parts["stiffness"].shape[0]
-        for name, part in parts.items():
-            if part.shape[1] != self.size:
-                raise ValueError(
-                    f"{name} does not fit a stiffness of {self.size} degrees of freedom. A load "
-                    "has a row, and an output a column, for each."
-                )
+    def __init__(self, assembly: Assembly, inputs: Inputs, size: int | None):
+        self.assembly = assembly
+        self.inputs = inputs
+        self.fixed_size = size
+        self.space = np.empty((assembly.size, 0))
 
-    def basis(self, x: Values, size: int, spread: Mapping[str, Any] | None) -> np.ndarray:
-        """Mass-normalised vectors: low modes, static shapes, and how the parameters move them.
-
-        Without `spread`, all the room goes to modes: the best basis for this one x.
-        """
-        mass, stiffness = self.parts["mass"].at(x), self.parts["stiffness"].at(x)
-        solve = _factorise(stiffness)
-        loads = scipy.sparse.vstack(self.parts["load"].matrices).toarray().T
-        statics = _principal(_normalised(solve(loads), stiffness), stiffness, max(size // 4, 1))
-        room = size - statics.shape[1]
-        count = max(room if spread is None else room // 3, 1)
-        squares, modes = _modes(mass, stiffness, solve, min(count, self.size - 1))
-        kept = _principal(np.hstack([_normalised(modes, stiffness), statics]), stiffness, size)
-        if spread is not None:
-            # Higher modes answer less to a load, so their changes count for less.
-            shapes = _normalised(modes, stiffness) * (squares[0] / squares) ** 0.5
-            shapes = np.hstack([shapes, statics])
-            changes = [1e-3 * _normalised(solve(mass @ statics), stiffness)]
-            for name, factor in (("stiffness", 1.0), ("mass", np.append(squares, 0 * statics[0]))):
-                for width, matrix in zip(spread[name], self.parts[name].matrices):
-                    changes += [solve(matrix @ shapes) * (width * factor)] if width else []
-            extra = np.hstack(changes)
-            for _ in range(2):
-                extra = extra - kept @ (kept.T @ (stiffness @ extra))
-            kept = np.hstack([kept, _principal(extra, stiffness, size - kept.shape[1])])
-        flexibility, turn = scipy.linalg.eigh(kept.T @ (mass @ kept), kept.T @ (stiffness @ kept))
-        massive = flexibility > 1e-12 * flexibility[-1]
-        return (kept @ turn[:, massive] / np.sqrt(flexibility[massive]))[:, ::-1]
-
-    def project(self, basis: np.ndarray) -> dict[str, Array]:
-        def small(name: str, matrix: Any) -> np.ndarray:
-            return basis.T @ (matrix @ basis) if name in _SQUARE else matrix @ basis
-
-        return {
-            name: as_array(name, np.array([small(name, matrix) for matrix in part.matrices]))
-            for name, part in self.parts.items()
-        }
-
-
-def _factorise(stiffness: Any) -> Any:
-    try:
-        factors = scipy.sparse.linalg.splu(
-            stiffness, "MMD_AT_PLUS_A", diag_pivot_thresh=0.0, options={"SymmetricMode": True}
-        )
-        pivots = factors.U.diagonal()[factors.perm_c] / stiffness.diagonal()
-        if pivots.min() > 1e-12 and stiffness.diagonal().min() > 0:
-            return factors.solve
-    except RuntimeError:
-        pass
-    raise ValueError(
-        "stiffness is singular or not positive definite. Remove the rows and columns of the "
-        "supported degrees of freedom, so that no rigid motion is left."
-    )
-
-
-def _modes(mass: Any, stiffness: Any, solve: Any, count: int) -> tuple[np.ndarray, np.ndarray]:
-    inverse = scipy.sparse.linalg.LinearOperator(stiffness.shape, solve, dtype=np.float64)
-    start = np.random.default_rng(0).standard_normal(stiffness.shape[0])
-    squares, modes = scipy.sparse.linalg.eigsh(
-        stiffness, count, mass, sigma=0, OPinv=inverse, v0=start, tol=1e-9
-    )
-    return np.sort(squares), modes[:, np.argsort(squares)]
-
-
-def _normalised(vectors: np.ndarray, stiffness: Any) -> np.ndarray:
-    return vectors / np.sqrt(np.maximum((vectors * (stiffness @ vectors)).sum(0), 1e-300))
-
-
-def _principal(vectors: np.ndarray, stiffness: Any, most: int) -> np.ndarray:
-    """The leading directions of some vectors, orthonormal in strain energy."""
-    energies, turn = np.linalg.eigh(vectors.T @ (stiffness @ vectors))
-    keep = np.flatnonzero(energies > max(1e-12 * energies[-1], 1e-18))[::-1][:most]
-    return vectors @ (turn[:, keep] / np.sqrt(energies[keep]))
+    @functools.cached_property
+    def fingerprint(self) -> Projection | None:
+        """The parts on `frozen_basis`, for the models that have one."""
+        with jax.ensure_compile_time_eval():
+            marginals = Inputs(self.inputs.variables)
+            median, high = (
+                self.assembly.scales(marginals.from_normal(np.full(marginals.dimension, u)))
+                for u in (0.0, 2.0)
+            )
+        try:
+            vectors = frozen_basis(self.assembly, median, high, self.fixed_size or _FIRST_SIZE)
+        except (scipy.sparse.linalg.ArpackError, ValueError):
+            return None
+        return {**self.assembly.project(vectors), ADDED_MASS: np.zeros(())}
 
 
 class ReducedModel(eqx.Module):
-    """A large sparse model, reduced once. Pass it to `FirstPassage` as the system.
+    """A large sparse model on a small basis. Pass it to `FirstPassage` as the system.
+
+        model = ReducedModel(inputs, mass=M, stiffness={"E": K}, load=-M @ r,
+                             displacement=tip, damping_ratio=0.05)
 
     Each of `mass`, `stiffness`, `damping`, `load` and the outputs is a SciPy sparse or dense
     matrix, or a dict of parts: `{"E": [K1, K2], None: K0}` stands for
-    x["E"][0] K1 + x["E"][1] K2 + K0. Supported degrees of freedom must have been removed.
+    x["E"][0] K1 + x["E"][1] K2 + K0. Supports are removed, or held by penalties. Degrees of
+    freedom may be massless.
 
     Give a `damping` matrix, or a `damping_ratio` (a number, or the name of an input). The ratio
-    holds for every mode, or with `rayleigh=(w1, w2)` at those two frequencies in rad/s.
-    `size` is the most vectors in the basis. `estimate` checks the reduction against the whole
-    model where the structure fails, and reports `Result.reduction_error`. An `acceleration`
-    output needs `ground` to be given; see `Structure`. Calling the model at a whole sample x
-    gives a small `Structure`.
+    holds for every mode, or with `rayleigh=(w1, w2)` at those two frequencies in rad/s. An
+    `acceleration` output needs `ground` to be given; see `Structure`.
+
+    The basis holds what the loads excite and the responses see. `estimate` grows it until its error
+    is well under the target c.o.v., unless `size` fixes the most vectors. It then checks the
+    reduction against the whole model where the structure fails: see `Result.reduction_error`.
+    Calling the model at a whole sample x gives a small `Structure`.
     """
 
     matrices: dict[str, Array]
@@ -191,25 +101,20 @@ class ReducedModel(eqx.Module):
         self,
         inputs: Inputs,
         *,
-        mass: Any,
-        stiffness: Any,
-        load: Any,
-        displacement: Any = None,
-        velocity: Any = None,
-        acceleration: Any = None,
-        damping: Any = None,
+        mass: Matrices,
+        stiffness: Matrices,
+        load: Matrices,
+        displacement: Matrices | None = None,
+        velocity: Matrices | None = None,
+        acceleration: Matrices | None = None,
+        damping: Matrices | None = None,
         damping_ratio: Numbers | str | None = None,
         rayleigh: Numbers | None = None,
         ground: bool | None = None,
-        size: int = 24,
+        size: int | None = None,
     ):
-        if (damping is None) == (damping_ratio is None) or not (
-            damping is None or rayleigh is None
-        ):
-            raise ValueError(
-                "Give either a damping matrix, or damping_ratio (with rayleigh or not)."
-            )
-        if whole_number("size", size, 2) > MOST_DEGREES:
+        _check_damping(inputs, damping, damping_ratio, rayleigh)
+        if size is not None and whole_number("size", size, 2) > MOST_DEGREES:
             raise ValueError(f"size must be at most {MOST_DEGREES}; got {size}.")
         if acceleration is not None and ground is None:
             raise ValueError(
@@ -218,39 +123,131 @@ class ReducedModel(eqx.Module):
             )
         given = {"mass": mass, "stiffness": stiffness, "damping": damping, "load": load}
         given |= {"displacement": displacement, "velocity": velocity, "acceleration": acceleration}
-        parts = {n: _Parts(n, value, inputs) for n, value in given.items() if value is not None}
-        self.whole, self.ground = _Whole(parts), ground
-        named = damping_ratio is None or isinstance(damping_ratio, str)
-        self.ratio_name = damping_ratio if named else None
-        self.damping_ratio = None if named else as_array("damping_ratio", damping_ratio)
+        assembly = Assembly(inputs, {n: value for n, value in given.items() if value is not None})
+        self.whole = _Whole(assembly, inputs, None if size is None else int(size))
+        self.ground = ground
+        self.ratio_name = damping_ratio if isinstance(damping_ratio, str) else None
+        self.damping_ratio = None
+        if damping_ratio is not None and self.ratio_name is None:
+            self.damping_ratio = ratio_of_critical("damping_ratio", damping_ratio)
         self.rayleigh = None if rayleigh is None else as_array("rayleigh", rayleigh)
-        marginals = Inputs(inputs.variables)
-        median, high = (marginals.from_normal(np.full(inputs.dimension, u)) for u in (0.0, 2.0))
-        spread = {}
-        for name in ("mass", "stiffness"):
-            at = [np.asarray(_scales(parts[name].variables, x), float) for x in (median, high)]
-            spread[name] = np.maximum(at[1] - at[0], 0.02 * np.abs(at[0]))
-        self.matrices = self.whole.project(self.whole.basis(median, int(size), spread))
+        self.matrices = _as_arrays(self._first_projection())
+
+    def _first_projection(self) -> Projection:
+        """Choose the basis under white noise, for all responses alike, and keep it in `whole`."""
+        whole = self.whole
+        assembly = whole.assembly
+        samples = [whole.inputs.from_normal(u) for u in probes(whole.inputs.dimension)]
+        median = assembly.at(assembly.scales(samples[0]))
+        lowest = ritz.lowest_modes(median, ritz.factorise(median.stiffness))
+        loading = _white_noise(median.loads.shape[0], np.sqrt(lowest.squares[0]))
+        limits = Limits(None, (_PEAK_FACTOR, _PEAK_FACTOR))
+        cases = [self.case(x, loading, limits) for x in samples]
+        size = whole.fixed_size or self._listed_ratios or _FIRST_SIZE
+        most = whole.fixed_size or self._listed_ratios or _MOST_UNDER_WHITE_NOISE
+        start = basis.first_vectors(lowest, size)
+        sizes = range(size, most + 1)
+        whole.space = basis.grown(assembly, start, self._distinct(cases), sizes, _FIRST_TOLERANCE)
+        return basis.projected(assembly, whole.space, median)
+
+    @property
+    def _listed_ratios(self) -> int | None:
+        """How many modes are given a damping ratio of their own, which fixes the size."""
+        if self.damping_ratio is None or self.damping_ratio.ndim == 0 or self.rayleigh is not None:
+            return None
+        return len(self.damping_ratio)
+
+    def _distinct(self, cases: Sequence[Case]) -> Sequence[Case]:
+        """The median case, and those others that can ask more of a basis and can be solved."""
+        assembly = self.whole.assembly
+        if all(len(part.matrices) == 1 for part in assembly.parts.values()):
+            return cases[:1]
+        return [cases[0], *(case for case in cases[1:] if basis.is_stable(assembly, case))]
 
     @property
     def size(self) -> int:
+        """The number of vectors in the basis."""
         return self.matrices["stiffness"].shape[-1]
+
+    @property
+    def projection(self) -> Projection:
+        return {name: np.asarray(parts, np.float64) for name, parts in self.matrices.items()}
+
+    def case(self, x: Values, loading: Loading, limits: Limits) -> Case:
+        """One sample, in the form in which the host judges a basis."""
+        ratio = self._ratio(x)
+        rayleigh = None if self.rayleigh is None else known(self.rayleigh)
+        damping = None if ratio is None else Damping(np.asarray(ratio, np.float64), rayleigh)
+        return Case(self.whole.assembly.scales(x), damping, bool(self.ground), loading, limits)
+
+    def fitted(self, cases: Sequence[Case], tolerance: float) -> "ReducedModel":
+        """The model on a basis that is grown until it meets `tolerance` in these cases."""
+        whole = self.whole
+        if whole.fixed_size or self._listed_ratios:
+            return self
+        sizes = range(self.size, _MOST_SIZE + 1)
+        space = basis.grown(whole.assembly, whole.space, self._distinct(cases), sizes, tolerance)
+        if space is whole.space:
+            return self
+        return self._on(basis.projected(whole.assembly, space, whole.assembly.at(cases[0].scales)))
+
+    def _on(self, projection: Projection) -> "ReducedModel":
+        return eqx.tree_at(lambda model: model.matrices, self, _as_arrays(projection))
+
+    def _ratio(self, x: Values) -> Numbers | None:
+        return self.damping_ratio if self.ratio_name is None else x[self.ratio_name]
 
     def __call__(self, x: Values) -> "ReducedStructure":
         """The small structure at one sample."""
-        needed = [self.ratio_name, *(v for p in self.whole.parts.values() for v in p.variables)]
-        if missing := [name for name in needed if name is not None and name not in x]:
-            raise ValueError(f"The model needs x[{missing[0]!r}]; got only {list(x)}.")
-        m = {
-            name: (_scales(self.whole.parts[name].variables, x)[:, None, None] * parts).sum(0)
-            for name, parts in self.matrices.items()
+        assembly = self.whole.assembly
+        for name in (self.ratio_name, *assembly.variables):
+            if name is not None and name not in x:
+                raise ValueError(f"The model needs x[{name!r}]; got only {list(x)}.")
+        matrices = {
+            name: (part.scales(x)[:, None, None] * self.matrices[name]).sum(0)
+            for name, part in assembly.parts.items()
         }
-        ratio = self.damping_ratio if self.ratio_name is None else x[self.ratio_name]
+        matrices["mass"] += self.matrices[ADDED_MASS]
+        matrices["load"] = matrices["load"].T
+        if "damping" not in matrices:
+            matrices["damping"] = self._damping(matrices["mass"], matrices["stiffness"], x)
+        return ReducedStructure(self, x, matrices)
+
+    def _damping(
+        self, mass: Float[Array, "n n"], stiffness: Float[Array, "n n"], x: Values
+    ) -> Float[Array, "n n"]:
+        ratio = self._ratio(x)
         if self.rayleigh is not None:
-            m["damping"] = rayleigh_damping(m["mass"], m["stiffness"], ratio, self.rayleigh)
-        elif ratio is not None:
-            m["damping"] = modal_damping(m["mass"], m["stiffness"], ratio)
-        return ReducedStructure(self, x, **m | {"load": m["load"].T})
+            return jnp.asarray(rayleigh_damping(mass, stiffness, ratio, self.rayleigh))
+        if self.whole.assembly.has_constant_modes:
+            return jnp.diag(2 * ratio * jnp.sqrt(jnp.abs(jnp.diag(mass) * jnp.diag(stiffness))))
+        return jnp.asarray(modal_damping(mass, stiffness, ratio))
+
+
+def _check_damping(
+    inputs: Inputs, damping: Matrices | None, ratio: Numbers | str | None, rayleigh: Numbers | None
+) -> None:
+    if (damping is None) == (ratio is None) or (damping is not None and rayleigh is not None):
+        raise ValueError("Give either a damping matrix, or damping_ratio (with rayleigh or not).")
+    if isinstance(ratio, str) and ratio not in inputs.names:
+        raise ValueError(f"damping_ratio names {ratio!r}, but the inputs are {list(inputs.names)}.")
+    if rayleigh is not None:
+        shape = inputs[ratio].shape if isinstance(ratio, str) else np.shape(ratio)
+        rayleigh_coefficients(np.zeros(shape), np.asarray(positive("rayleigh", rayleigh)))
+
+
+def _white_noise(loads: int, first_frequency: float) -> Loading:
+    wire = Realisation(np.zeros((0, 0)), np.zeros((0, loads)), np.zeros((loads, 0)), np.eye(loads))
+    return Loading(float(2 * np.pi / first_frequency / _STEPS_A_PERIOD), np.ones(_STEPS), wire)
+
+
+def _as_arrays(projection: Projection) -> dict[str, Array]:
+    return {name: as_array(name, _without_dust(parts)) for name, parts in projection.items()}
+
+
+def _without_dust(parts: np.ndarray) -> np.ndarray:
+    """Zero in place of numbers that float32 cannot hold, such as a penalty leaves."""
+    return np.where(np.abs(parts) < np.finfo(np.float32).tiny, 0, parts)
 
 
 class ReducedStructure(Structure):
@@ -259,13 +256,22 @@ class ReducedStructure(Structure):
     model: ReducedModel
     sample: Values
 
-    def __init__(self, model: ReducedModel, sample: Values, **matrices: Any):
+    def __init__(self, model: ReducedModel, sample: Values, matrices: Mapping[str, Array]):
         super().__init__(**matrices, ground=model.ground)
-        self.model, self.sample = model, sample
+        self.model = model
+        self.sample = sample
 
-    def reference(self) -> Structure:
-        """The same sample on a larger basis of its own exact modes and static shapes."""
-        whole = self.model.whole
-        size = min(self.size + max(self.size // 2, 10), MOST_DEGREES)
-        matrices = whole.project(whole.basis(self.sample, size, None))
-        return eqx.tree_at(lambda model: model.matrices, self.model, matrices)(self.sample)
+    @property
+    def is_classically_damped(self) -> bool:
+        return "damping" not in self.model.whole.assembly.parts
+
+    def modes(self) -> Modes:
+        if not self.model.whole.assembly.has_constant_modes:
+            return super().modes()
+        masses = jnp.diag(self.mass)
+        return Modes(jnp.sqrt(jnp.diag(self.stiffness) / masses), jnp.diag(masses**-0.5))
+
+    def fingerprint(self) -> Structure:
+        """The same sample, on the basis by which checkpoints know it."""
+        projection = self.model.whole.fingerprint
+        return self if projection is None else self.model._on(projection)(self.sample)

@@ -1,6 +1,9 @@
 """Linear systems: a structure by its matrices, or any system in state-space form."""
 
-from typing import Any
+import hashlib
+import warnings
+from collections.abc import Mapping
+from typing import NamedTuple, Self
 
 import equinox as eqx
 import jax
@@ -10,24 +13,54 @@ import scipy.sparse
 from jaxtyping import Array, Float
 
 from .._checks import as_array
-from .._numerics.arrays import Numbers
+from .._compat.float64 import widened
+from .._errors import ReliabilityWarning
+from .._numerics.arrays import Numbers, float_type, known
 from .._numerics.linalg import matmul
+from . import eigen
+from .assembly import OUTPUTS, SQUARE, check_output_counts
+from .eigen import Either
 
 MOST_DEGREES = 500
 _MOST_STATES = 2 * MOST_DEGREES + 100  # leaves room for filters
+#: A load counts as -M times a vector of ones if it is this close, relative to its size.
+GROUND_TOLERANCE = 1e-5
 
 
 def _dense(name: str, value: Numbers, limit: int) -> Array:
     shape = getattr(value, "shape", ())
-    if max(shape, default=0) > limit and (name in ("mass", "damping", "stiffness", "a")):
+    if max(shape, default=0) > limit and name in (*SQUARE, "a"):
         raise ValueError(
             f"{name} has shape {shape}, past the limit of {limit} rows for a model that is solved "
             "whole at every sample. Build a small one with jaxceis.ReducedModel."
         )
-    array = as_array(name, value.toarray() if scipy.sparse.issparse(value) else value)
+    array = as_array(name, filled(value))
     if array.ndim > 2 or array.size == 0:
         raise ValueError(f"{name} must be a number, a vector or a matrix; got shape {array.shape}.")
     return array
+
+
+def filled(value: Numbers) -> Numbers:
+    """A sparse matrix, or a list of sparse rows, with its zeros filled in."""
+    if scipy.sparse.issparse(value):
+        return value.toarray()
+    if isinstance(value, list | tuple) and any(map(scipy.sparse.issparse, value)):
+        return [np.ravel(filled(row)) for row in value]
+    return value
+
+
+def refuse_one_triangle(name: str, matrix: np.ndarray | scipy.sparse.sparray) -> None:
+    """Solvers write half of a symmetric matrix. An unsymmetric one has entries on both sides."""
+    if matrix.ndim != 2:
+        return
+    upper = scipy.sparse.triu(matrix, 1).count_nonzero()
+    lower = scipy.sparse.tril(matrix, -1).count_nonzero()
+    if bool(upper) != bool(lower):
+        raise ValueError(
+            f"{name} lacks its {'lower' if upper else 'upper'} triangle, as solvers write a "
+            "symmetric matrix. Add its transpose and subtract the diagonal, or read it with "
+            "jaxceis.fe. If the coupling really runs one way, give the system as a StateSpace."
+        )
 
 
 def _check_square(name: str, value: Array, size: int) -> None:
@@ -38,12 +71,12 @@ def _check_square(name: str, value: Array, size: int) -> None:
         )
 
 
-def full(value: Array, size: int) -> Float[Array, "size size"]:
+def full(value: Either, size: int) -> Float[Either, "n n"]:
     """A matrix from itself, its diagonal, or the one number on its diagonal."""
     return value if value.ndim == 2 else value * np.eye(size, dtype=value.dtype)
 
 
-def _columns(name: str, value: Array, size: int) -> Float[Array, "size loads"]:
+def _columns(name: str, value: Either, size: int) -> Float[Either, "n loads"]:
     if size == 1 and value.ndim < 2:
         return value.reshape(1, -1)
     if value.shape[:1] != (size,):
@@ -54,7 +87,7 @@ def _columns(name: str, value: Array, size: int) -> Float[Array, "size loads"]:
     return value.reshape(size, -1)
 
 
-def _rows(name: str, value: Array, size: int) -> Float[Array, "responses size"]:
+def _rows(name: str, value: Either, size: int) -> Float[Either, "responses n"]:
     if value.ndim == 0:
         return full(value, size)
     if value.shape[-1] != size and (size, value.ndim) != (1, 1):
@@ -81,21 +114,54 @@ class StateSpace(eqx.Module):
         a = _dense("a", a, _MOST_STATES)
         size = len(a) if a.ndim else 1
         _check_square("a", a, size)
-        self.a = full(a, size)
-        self.b = _columns("b", _dense("b", b, _MOST_STATES), size)
-        self.c = _rows("c", _dense("c", c, _MOST_STATES), size)
+        self.a = jnp.asarray(full(a, size))
+        self.b = jnp.asarray(_columns("b", _dense("b", b, _MOST_STATES), size))
+        self.c = jnp.asarray(_rows("c", _dense("c", c, _MOST_STATES), size))
         shape = len(self.c), self.b.shape[1]
-        if d is not None and (d := _dense("d", d, _MOST_STATES)).size != shape[0] * shape[1]:
+        d = None if d is None else _dense("d", d, _MOST_STATES)
+        if d is not None and d.size != shape[0] * shape[1]:
             raise ValueError(f"d has shape {d.shape}. Give it {shape}: responses by loads.")
         self.d = None if d is None else d.reshape(shape)
+
+
+class Originals:
+    """Matrices as they were given, before float32 rounded them. Equal contents compare equal."""
+
+    def __init__(self, matrices: Mapping[str, np.ndarray]):
+        self.matrices = matrices
+        contents = b"".join(name.encode() + m.tobytes() for name, m in matrices.items())
+        self.digest = hashlib.sha1(contents).digest()
+
+    def __hash__(self) -> int:
+        return hash(self.digest)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Originals) and self.digest == other.digest
+
+    def lost(self, name: str, shape: tuple[int, ...]) -> np.ndarray | float:
+        """What rounding took from a matrix, to be added to the array that is differentiated."""
+        matrix = self.matrices.get(name)
+        if matrix is None or matrix.shape != shape:
+            return 0.0
+        return matrix - matrix.astype(np.float32)
+
+
+class Modes(NamedTuple):
+    """Undamped modes, from the lowest up."""
+
+    frequencies: Float[Array, " modes"]  #: in rad/s
+    shapes: Float[Array, "n modes"]  #: of unit modal mass
 
 
 class Structure(eqx.Module):
     """M x'' + C x' + K x = load f(t), starting from rest.
 
-    `mass`, `damping` and `stiffness` are matrices, their diagonals, or numbers. `load` has a
-    column for each load. `displacement`, `velocity` and `acceleration` each have a row for every
-    response, and those given are added up.
+        Structure(mass=2.0, damping=1.2, stiffness=72.0, load=-2.0, displacement=1.0)
+
+    `mass`, `damping` and `stiffness` are matrices (dense or sparse, with both triangles), their
+    diagonals, or numbers. Degrees of freedom may be massless. `load` has a column for each load.
+    `displacement`, `velocity` and `acceleration` each have a row for every response, and those
+    given are added up. Give the matrices of a fine mesh in NumPy's float64.
 
     `acceleration` is absolute, which depends on what f is. With `ground=True`, f is the
     acceleration of the base and x is relative to it; with `ground=False`, f is a force. Left out,
@@ -111,6 +177,7 @@ class Structure(eqx.Module):
     velocity: Array | None
     acceleration: Array | None
     ground: bool | None = eqx.field(static=True)
+    originals: Originals | None = eqx.field(static=True, repr=False)  #: kept where they matter
 
     def __init__(
         self,
@@ -124,79 +191,171 @@ class Structure(eqx.Module):
         *,
         ground: bool | None = None,
     ):
-        def given(name: str, value: Numbers) -> Any:
+        def output(name: str, value: Numbers | None) -> Array | None:
             return None if value is None else _dense(name, value, MOST_DEGREES)
 
         self.mass = _dense("mass", mass, MOST_DEGREES)
         self.stiffness = _dense("stiffness", stiffness, MOST_DEGREES)
         self.damping = _dense("damping", damping, MOST_DEGREES)
         self.load = _dense("load", load, MOST_DEGREES)
-        self.displacement = given("displacement", displacement)
-        self.velocity = given("velocity", velocity)
-        self.acceleration = given("acceleration", acceleration)
+        self.displacement = output("displacement", displacement)
+        self.velocity = output("velocity", velocity)
+        self.acceleration = output("acceleration", acceleration)
         self.ground = ground
-        for name in ("mass", "damping", "stiffness"):
+        for name in SQUARE:
             _check_square(name, getattr(self, name), self.size)
-        jax.eval_shape(lambda: (self._outputs(), _columns("load", self.load, self.size)))
+        jax.eval_shape(lambda: (self.output_rows(), self.load_columns()))
+        self.originals = self._originals(dict(zip(SQUARE, (mass, stiffness, damping))))
+
+    def _originals(self, given: Mapping[str, Numbers]) -> Originals | None:
+        hosts = {name: known(filled(value)) for name, value in given.items()}
+        matrices = {name: host for name, host in hosts.items() if host is not None}
+        for name, matrix in matrices.items():
+            refuse_one_triangle(name, matrix)
+        if float_type() == np.float64 or not {"mass", "stiffness"} <= matrices.keys():
+            return None
+        if eigen.suits_float32(*(full(matrices[n], self.size) for n in ("mass", "stiffness"))):
+            return None
+        return Originals(matrices)
 
     @property
     def size(self) -> int:
         """The number of degrees of freedom."""
-        return max(len(m) if m.ndim else 1 for m in (self.mass, self.damping, self.stiffness))
+        return max(m.shape[0] if m.ndim else 1 for m in (self.mass, self.damping, self.stiffness))
 
-    def _outputs(self) -> list[Array]:
+    @property
+    def is_classically_damped(self) -> bool:
+        """Whether the damping is known to leave `modes` uncoupled."""
+        return self.size == 1
+
+    def matrix(self, name: str) -> Float[Array, "n n"]:
+        """The "mass", "damping" or "stiffness" as a square matrix."""
+        return jnp.asarray(full(getattr(self, name), self.size))
+
+    def load_columns(self) -> Float[Array, "n loads"]:
+        return jnp.asarray(_columns("load", self.load, self.size))
+
+    def output_rows(self) -> list[Float[Array, "responses n"]]:
         """The rows for displacement, velocity and acceleration, with zeros for those left out."""
-        names = ("displacement", "velocity", "acceleration")
-        given = {n: getattr(self, n) for n in names if getattr(self, n) is not None}
-        rows = {name: _rows(name, value, self.size) for name, value in given.items()}
-        counts = {name: len(value) for name, value in rows.items()}
-        if not rows:
-            raise ValueError(
-                "The Structure has no response. Give displacement, velocity or acceleration a row "
-                "for each response to watch."
-            )
-        if len(set(counts.values())) > 1:
-            raise ValueError(
-                f"The output matrices are added up, so they need equally many rows; got {counts}. "
-                "Fill in rows of zeros."
-            )
-        return [rows.get(name, jnp.zeros_like(next(iter(rows.values())))) for name in names]
+        given = {name: getattr(self, name) for name in OUTPUTS if getattr(self, name) is not None}
+        rows = {name: jnp.asarray(_rows(name, value, self.size)) for name, value in given.items()}
+        check_output_counts({name: len(value) for name, value in rows.items()})
+        zeros = jnp.zeros_like(next(iter(rows.values())))
+        return [rows.get(name, zeros) for name in OUTPUTS]
+
+    def unrounded(self) -> Self:
+        """The structure in float64, with all the digits it was given. 64-bit mode must be on."""
+        wide = widened(self)
+        if self.originals is None:
+            return wide
+        arrays = [getattr(wide, name) for name in SQUARE]
+        restored = [a + self.originals.lost(name, a.shape) for name, a in zip(SQUARE, arrays)]
+        return eqx.tree_at(lambda s: [getattr(s, name) for name in SQUARE], wide, restored)
+
+    def on_host(self, name: str) -> Float[np.ndarray, "n n"] | None:
+        """`matrix` in float64 with all its digits, or None while it is being traced."""
+        value = known(getattr(self, name))
+        if value is None:
+            return None
+        if self.originals is not None:
+            value = value + self.originals.lost(name, value.shape)
+        return np.asarray(full(np.asarray(value), self.size))
 
     def state_space(self, ground: bool = False) -> StateSpace:
-        """The same system with z = (x, x'). `ground` is what the excitation says of itself."""
+        """The same system with z = (x, x'). `ground` is what the excitation says of itself.
+
+        This form needs a mass on every degree of freedom, and in float32 a coarse mesh.
+        `FirstPassage` needs neither.
+        """
         n = self.size
-        forces = [-full(self.stiffness, n), -full(self.damping, n), _columns("load", self.load, n)]
+        forces = [-self.matrix("stiffness"), -self.matrix("damping"), self.load_columns()]
         solved = _divide_by_mass(self.mass, jnp.concatenate(forces, axis=1))
-        restoring, driving = solved[:, : 2 * n], solved[:, 2 * n :]
-        displacement, velocity, acceleration = self._outputs()
-        c, d = jnp.concatenate([displacement, velocity], axis=1), None
+        restoring = solved[:, : 2 * n]
+        driving = solved[:, 2 * n :]
+        displacement, velocity, acceleration = self.output_rows()
+        c = jnp.concatenate([displacement, velocity], axis=1)
+        d = None
         if self.acceleration is not None:
             c = c + matmul(acceleration, restoring)
             if not (ground if self.ground is None else self.ground):
                 d = matmul(acceleration, driving)
                 if self.ground is None:
-                    d = jnp.where(jnp.all(jnp.abs(driving + 1) < 1e-5, axis=0), 0, d)
+                    d = jnp.where(jnp.all(jnp.abs(driving + 1) < GROUND_TOLERANCE, axis=0), 0, d)
         a = jnp.concatenate([np.eye(n, 2 * n, n, dtype=solved.dtype), restoring])
         return StateSpace(a, jnp.concatenate([jnp.zeros_like(driving), driving]), c, d)
 
-    def frequencies(self) -> Float[Array, " size"]:
-        """The undamped natural frequencies in rad/s, rising: the usual data of a `Measurement`."""
-        scaled = unit_mass(full(self.mass, self.size), full(self.stiffness, self.size))[1]
-        return jnp.sqrt(jnp.maximum(jnp.linalg.eigvalsh(scaled), 0))
+    def modes(self) -> Modes:
+        """The undamped modes. Only their frequencies have derivatives. See `frequencies`."""
+        mass = self.on_host("mass")
+        stiffness = self.on_host("stiffness")
+        if mass is None:
+            return self._traced_modes(self.size)
+        found = None if stiffness is None else eigen.host_flexibility(mass, stiffness)
+        if found is None or stiffness is None:
+            return self._traced_modes(int(np.count_nonzero(np.diag(mass))))
+        if eigen.looks_rounded(stiffness) and eigen.modes_are_lost(stiffness, found):
+            _warn_of_rounding("frequencies")
+        kept = found.has_mass
+        frequencies = np.sqrt(np.maximum(found.squares[kept], 0))
+        shapes = found.shapes[:, kept] / np.sqrt(found.values[kept])
+        return Modes(as_array("frequencies", frequencies), as_array("shapes", shapes))
+
+    def _traced_modes(self, count: int) -> Modes:
+        stiffness = self.matrix("stiffness")
+        found = eigen.flexibility(self.matrix("mass"), stiffness)
+        frequencies = jnp.sqrt(jnp.maximum(found.squares[:count], 0))
+        frequencies = jnp.where(jnp.isnan(found.values[:count]), jnp.nan, frequencies)
+        if float_type() == np.float32:
+            lost = eigen.modes_are_lost(*jax.lax.stop_gradient((stiffness, found)))
+            frequencies = jnp.where(lost, jnp.nan, frequencies)
+        masses = jax.lax.stop_gradient(jnp.where(found.has_mass, found.values, jnp.inf))
+        return Modes(frequencies, (found.shapes / jnp.sqrt(masses))[:, :count])
+
+    def frequencies(self) -> Float[Array, " modes"]:
+        """The undamped natural frequencies in rad/s, rising: the usual data of a `Measurement`.
+
+        Massless degrees of freedom have none; if the mass is traced, theirs are huge or infinite.
+        Traced float32 matrices give NaN where rounding can move a frequency by 1%.
+        """
+        return self.modes().frequencies
 
     def static_response(self, loads: Numbers) -> Float[Array, " responses"]:
-        """The responses to constant loads f, such as the mean of the wind."""
-        columns = _columns("load", self.load, self.size)
-        force = (columns * as_array("loads", loads)).sum(1)
-        x = jnp.linalg.solve(full(self.stiffness, self.size), force)
-        return (self._outputs()[0] * x).sum(1)
+        """The responses to constant loads f, such as the mean of the wind.
+
+        A traced float32 stiffness gives NaN where rounding can move the result by 2%.
+        """
+        columns = self.load_columns()
+        rows = self.output_rows()[0]
+        loads = as_array("loads", loads)
+        stiffness = self.on_host("stiffness")
+        if stiffness is not None and np.linalg.slogdet(stiffness).sign:
+            return (matmul(rows, self._static_shapes(stiffness, columns)) * loads).sum(1)
+        force = (columns * loads).sum(1)
+        x = jnp.linalg.solve(self.matrix("stiffness"), force)
+        if float_type() == np.float32:
+            fixed = jax.lax.stop_gradient((self.matrix("stiffness"), x, (x * force).sum()))
+            x = jnp.where(eigen.energy_is_lost(*fixed), jnp.nan, x)
+        return (rows * x).sum(1)
+
+    def _static_shapes(
+        self, stiffness: Float[np.ndarray, "n n"], columns: Float[Array, "n loads"]
+    ) -> Float[Array, "n loads"]:
+        """The flexibility is well conditioned where the stiffness is not, so it can be rounded."""
+        inverse = np.linalg.inv(stiffness)
+        softest = np.abs(np.diag(inverse)).argmax()
+        lost = eigen.energy_is_lost(stiffness, inverse[softest], inverse[softest, softest])
+        if lost and eigen.looks_rounded(stiffness):
+            _warn_of_rounding("static response")
+        return matmul(as_array("the flexibility", inverse), columns)
 
 
-def unit_mass(mass: Array, stiffness: Array) -> tuple[Array, Array]:
-    """L with M = L L', and the stiffness L^-1 K L^-T of the same system with unit masses."""
-    root = jnp.linalg.cholesky(mass)
-    half = jax.scipy.linalg.solve_triangular(root, stiffness, lower=True)
-    return root, jax.scipy.linalg.solve_triangular(root, half.T, lower=True)
+def _warn_of_rounding(result: str) -> None:
+    warnings.warn(
+        f"The stiffness has been rounded to float32, which can move the {result} of so stiff a "
+        "model by several percent or more. Give it as a NumPy float64 array.",
+        ReliabilityWarning,
+        stacklevel=4,
+    )
 
 
 def _divide_by_mass(mass: Array, forces: Float[Array, "n k"]) -> Float[Array, "n k"]:

@@ -1,105 +1,181 @@
 """What a user says of a first-passage problem: resolved at a sample, checked, and put on a grid."""
 
+import collections
 import math
-from typing import Any, NamedTuple
+from collections.abc import Callable, Iterable
+from typing import NamedTuple, TypeVar
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
+from jaxtyping import Array, Float, Inexact
 
 from .._checks import as_array, require
+from .._compat.float64 import in_float64, widened
+from .._dynamics.condensation import Massless, modal_state_space
 from .._dynamics.excitations import Excitation, Grid, WhiteNoise
 from .._dynamics.response import BLOCK
 from .._dynamics.spectra import SpectralLoad, choose_padding
 from .._dynamics.systems import StateSpace, Structure
 from .._inputs.inputs import Inputs, Values
-from .._numerics.arrays import known
+from .._numerics.arrays import Numbers, known
+
+Value = TypeVar("Value")
+System = Structure | StateSpace | Callable[[Values], Structure | StateSpace]
+Load = Excitation | Callable[[Values], Excitation]
+Limit = Numbers | Callable[[Values], Numbers]
+
+#: Crossing rates are computed at least this often while the load is strong.
+_LEAST_RATES = 100
 
 
-def value_at(value: Any, x: Values) -> Any:
+def value_at(value: Value | Callable[[Values], Value], x: Values) -> Value:
     return value(x) if callable(value) else value
 
 
 class Given(NamedTuple):
     """What the user describes, each a value or a function of x."""
 
-    system: Any
-    excitation: Any
-    threshold: Any
-    lower: Any
+    system: System
+    excitation: Load
+    threshold: Limit
+    lower: Limit | None
+
+    def at(self, x: Values) -> "Given":
+        return Given(*(value_at(part, x) for part in self))
 
 
-def resolve(given: Given, x: Values) -> tuple[StateSpace, Excitation, Array, Array | None]:
-    system, excitation = value_at(given.system, x), value_at(given.excitation, x)
-    if not isinstance(system, Structure | StateSpace):
-        raise ValueError(f"system must be, or return, a Structure or StateSpace; got {system!r}.")
+class Resolved(NamedTuple):
+    """One sample in continuous time."""
+
+    system: StateSpace
+    excitation: Excitation
+    upper: Float[Array, " responses"]
+    lower: Float[Array, " responses"] | None
+
+
+def resolve(given: Given, x: Values, massless: Massless | None = None) -> Resolved:
+    """With `massless`, the structure and its limits are computed in float64, on its modes."""
+    excitation = value_at(given.excitation, x)
     if not isinstance(excitation, Excitation):
         raise ValueError(
             f"excitation must be, or return, a load such as WhiteNoise; got {excitation!r}."
         )
-    if isinstance(system, Structure):
-        system = system.state_space(excitation.ground)
 
-    def limit(name: str, value: Any) -> Array:
-        array = as_array(name, value_at(value, x))
-        if array.shape not in ((), (1,), (len(system.c),)):
-            raise ValueError(
-                f"{name} has shape {array.shape}, but the system has {len(system.c)} "
-                "responses. Give one number, or one for each."
-            )
-        return jnp.broadcast_to(array, len(system.c))
+    def system_and_limits(x: Values) -> tuple[StateSpace, Array, Array | None]:
+        system = _state_space(value_at(given.system, x), excitation.ground, massless)
+        upper = _limit("threshold", value_at(given.threshold, x), len(system.c))
+        if given.lower is None:
+            return system, upper, None
+        return system, upper, _limit("lower", value_at(given.lower, x), len(system.c))
 
-    lower = None if given.lower is None else limit("lower", given.lower)
-    return system, excitation, limit("threshold", given.threshold), lower
+    if massless is None:
+        system, upper, lower = system_and_limits(x)
+    else:
+        system, upper, lower = in_float64(lambda: system_and_limits(widened(x)))
+    return Resolved(system, excitation, upper, lower)
 
 
-def describe(grid: Grid, given: Given, x: Values) -> dict[str, Any]:
-    """Everything that the user's functions compute, for `inspect`."""
-    given = Given(*(value_at(part, x) for part in given))
+def _state_space(system: object, ground: bool, massless: Massless | None) -> StateSpace:
+    if isinstance(system, StateSpace):
+        return system
+    if not isinstance(system, Structure):
+        raise ValueError(f"system must be, or return, a Structure or StateSpace; got {system!r}.")
+    if massless is None:
+        return system.state_space(ground)
+    return modal_state_space(system.unrounded(), massless, ground)
+
+
+def _limit(name: str, value: Numbers, responses: int) -> Float[Array, " responses"]:
+    array = as_array(name, value)
+    if array.shape not in ((), (1,), (responses,)):
+        raise ValueError(
+            f"{name} has shape {array.shape}, but the system has {responses} responses. Give one "
+            "number, or one for each."
+        )
+    return jnp.broadcast_to(array, responses)
+
+
+class Description(NamedTuple):
+    """Everything that the user's functions compute. Tracing fills it with shapes."""
+
+    system: StateSpace  #: with the load's filter
+    strength: Inexact[Array, "..."]
+    envelope: Float[Array, " steps"] | None
+    limits: tuple[Float[Array, " responses"], Float[Array, " responses"] | None]
+    given_system: Structure | StateSpace
+    excitation: Excitation
+
+    @property
+    def has_spectrum(self) -> bool:
+        return isinstance(self.excitation, SpectralLoad)
+
+
+def describe(grid: Grid, given: Given, x: Values) -> Description:
+    given = given.at(x)
     system, excitation, upper, lower = resolve(given, x)
     if isinstance(excitation, WhiteNoise):
         system = excitation.behind_noise(system)
-    return {
-        "system": system,
-        "load": excitation.strength(system, grid),
-        "envelope": excitation.envelope_on(grid),
-        "limits": (upper, lower),
-        "given": eqx.filter((given.system, excitation), eqx.is_array),
-    }
+    return Description(
+        system,
+        excitation.strength(system, grid),
+        excitation.envelope_on(grid),
+        (upper, lower),
+        *eqx.filter((given.system, excitation), eqx.is_array),
+    )
 
 
-def refine_grid(inputs: Inputs, given: Given, grid: Grid, shapes: dict[str, Any]) -> Grid:
-    """Checks and choices that need values; they are made at the medians, unless traced."""
-    coloured = isinstance(shapes["given"][1], SpectralLoad)
-    direct = shapes["system"].d is not None and not coloured
+def checked_names(names: Iterable[str] | str | None, responses: int) -> tuple[str, ...] | None:
+    if names is None:
+        return None
+    listed = (
+        tuple(names) if isinstance(names, Iterable) and not isinstance(names, str) else (names,)
+    )
+    if len(listed) != responses or not all(isinstance(name, str) for name in listed):
+        raise ValueError(f"names must be {responses} strings, one a response; got {names!r}.")
+    repeated = [name for name, count in collections.Counter(listed).items() if count > 1]
+    if repeated:
+        raise ValueError(f"names holds {repeated[0]!r} more than once. Give each response its own.")
+    return tuple(map(str, listed))
+
+
+def refine_grid(inputs: Inputs, excitation: Load, grid: Grid, shapes: Description) -> Grid:
+    """Choices that need the load's values; they are made at the medians, unless traced."""
     span = float(grid.steps)
+    if shapes.has_spectrum or shapes.envelope is not None:
+        with jax.ensure_compile_time_eval():
+            x = inputs.from_normal(np.zeros(inputs.dimension)) if callable(excitation) else {}
+            load = value_at(excitation, x)
+            if isinstance(load, SpectralLoad):
+                return grid._replace(padding=choose_padding(load, grid))
+            envelope = known(load.envelope_on(grid))
+        if envelope is None:
+            return grid
+        require(np.any, "envelope must not be zero throughout", envelope=envelope)
+        span = ((envelope / np.abs(envelope).max()) ** 2).sum()
+    stride = 2 ** int(math.log2(max(span / _LEAST_RATES, 1)))
+    return grid._replace(stride=min(stride, BLOCK))
+
+
+def refuse_direct_noise(
+    inputs: Inputs, given: Given, massless: Massless | None, names: tuple[str, ...] | None
+) -> None:
+    """At the medians, unless traced. At other samples it is reported as a broken model."""
     with jax.ensure_compile_time_eval():
-        x: Values = {}
-        if direct or (callable(given.excitation) and (coloured or shapes["envelope"] is not None)):
-            x = inputs.from_normal(np.zeros(inputs.dimension))
-        if direct:
-            _refuse_direct_noise(*resolve(given, x)[:2])
-        if coloured:
-            return grid._replace(padding=choose_padding(value_at(given.excitation, x), grid))
-        if shapes["envelope"] is not None:
-            envelope = known(value_at(given.excitation, x).envelope_on(grid))
-            if envelope is None:
-                return grid
-            require(np.any, "envelope must not be zero throughout", envelope=envelope)
-            power = (envelope / np.abs(envelope).max()) ** 2
-            span = power.sum() / power.max()
-    # At least 100 rates over the time for which the load is strong.
-    return grid._replace(stride=min(2 ** int(math.log2(max(span / 100, 1))), BLOCK))
-
-
-def _refuse_direct_noise(system: StateSpace, excitation: Any) -> None:
-    direct = known(excitation.behind_noise(system).d)
-    if direct is not None and direct.any():
-        raise ValueError(
-            f"White noise reaches response {np.flatnonzero(direct.any(1))[0]} directly (an "
-            "acceleration under a white-noise force), so that response has no finite variance. "
-            "Filter the load, as FilteredNoise does; or, if the load is a ground acceleration, "
-            "pass ground=True to the Structure."
+        system, excitation, *_ = resolve(
+            given, inputs.from_normal(np.zeros(inputs.dimension)), massless
         )
+        assert isinstance(excitation, WhiteNoise)
+        direct = excitation.behind_noise(system).d
+    host = None if direct is None else known(direct)
+    if host is None or not host.any():
+        return
+    index = np.flatnonzero(host.any(1))[0]
+    name = index if names is None else repr(names[index])
+    raise ValueError(
+        f"White noise reaches response {name} directly (an acceleration under a white-noise force, "
+        "or a massless point that is loaded), so that response has no finite variance. Filter the "
+        "load, as FilteredNoise does; or, if the load is a ground acceleration, pass ground=True "
+        "to the Structure."
+    )

@@ -47,12 +47,13 @@ def chain(size):
     return watched(inputs, lambda x: model(x), 0.3)
 
 
-def test_the_reduction_error_is_measured_at_failure_and_warned_of():
+def test_the_reduction_error_is_measured_at_failure_and_ends_the_run():
     with pytest.warns(jc.ReliabilityWarning, match="Raise the ReducedModel's size"):
         poor = jc.estimate(chain(2), key=0)
     good = jc.estimate(chain(10), key=0)
     assert good.reduction_error < 0.02 < poor.reduction_error
-    assert poor.probability < 0.5 * good.probability
+    assert poor.reduction_error > abs(poor.probability / good.probability - 1) > 0.1
+    assert (poor.status, good.status) == (jc.Status.REDUCTION, jc.Status.CONVERGED)
 
 
 def test_bad_matrices_are_refused():

@@ -1,0 +1,91 @@
+"""Fitting a reduced model's basis to the load and the limits of a first-passage problem."""
+
+from typing import TYPE_CHECKING, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Inexact
+
+from .._dynamics.basis import Case
+from .._dynamics.excitations import WhiteNoise
+from .._dynamics.moments import Limits, Loading, Realisation
+from .._dynamics.reduction import ReducedModel, ReducedStructure, probes
+from .._dynamics.systems import StateSpace
+from .description import value_at
+
+if TYPE_CHECKING:
+    from .first_passage import FirstPassage
+
+#: A basis is grown, and the whole model solved, to this share of the target c.o.v.
+SHARE_OF_TARGET = 0.25
+#: The peaks, in standard deviations, at which errors are judged at samples that need not fail.
+AT_PROBES = (3.0, 5.0)
+
+
+def fitted(problem: "FirstPassage", model: ReducedModel, target_cov: float) -> ReducedModel:
+    """The problem's model, on a basis whose error is well under the target."""
+    cases = [case_at(problem, u, AT_PROBES)[1] for u in probes(problem.inputs.dimension)]
+    return model.fitted(cases, SHARE_OF_TARGET * target_cov)
+
+
+def case_at(
+    problem: "FirstPassage", u: Float[np.ndarray, " d"], peak_factors: tuple[float, float]
+) -> tuple[ReducedModel, Case]:
+    """The problem's reduced model, and one sample of it in the form that the host judges."""
+    found = _circumstances(problem, u)
+    envelope = np.ones(problem.grid.steps) if found.envelope is None else _on_host(found.envelope)
+    strength = np.asarray(found.strength)
+    loading = Loading(problem.dt, envelope)
+    if found.shaping is None:
+        loading = loading._replace(density=_cross_spectra(strength, found.structure.load.shape[1]))
+    else:
+        loading = loading._replace(shaping=_unit_noise(found.shaping, strength))
+    # A limit on the wrong side of zero is reached at once, whatever the basis.
+    nearest = np.where(found.nearest > 0, _on_host(found.nearest), np.finfo(np.float32).max)
+    model = found.structure.model
+    return model, model.case(found.structure.sample, loading, Limits(nearest, peak_factors))
+
+
+class _Circumstances(NamedTuple):
+    structure: ReducedStructure
+    shaping: StateSpace | None  #: from white noise to the load; None for a load with a spectrum
+    strength: Inexact[Array, "..."]
+    envelope: Float[Array, " steps"] | None
+    nearest: Float[Array, " responses"]  #: of each response's limits
+
+
+@eqx.filter_jit
+def _circumstances(problem: "FirstPassage", u: Float[Array, " d"]) -> _Circumstances:
+    x = problem.inputs.from_normal(u)
+    with jax.default_matmul_precision("highest"):
+        system, excitation, upper, lower = problem.parts(x)
+        structure = value_at(problem.system, x)
+    assert isinstance(structure, ReducedStructure)
+    loads = system.b.shape[1]
+    wire = StateSpace(0.0, np.zeros((1, loads)), np.zeros((loads, 1)), np.eye(loads))
+    shaping = excitation.behind_noise(wire) if isinstance(excitation, WhiteNoise) else None
+    return _Circumstances(
+        structure,
+        shaping,
+        excitation.strength(wire if shaping is None else shaping, problem.grid),
+        excitation.envelope_on(problem.grid),
+        upper if lower is None else jnp.minimum(upper, -lower),
+    )
+
+
+def _on_host(array: Array) -> np.ndarray:
+    return np.asarray(array, np.float64)
+
+
+def _unit_noise(shaping: StateSpace, intensity: Float[np.ndarray, "..."]) -> Realisation:
+    a, b, c = map(_on_host, (shaping.a, shaping.b, shaping.c))
+    d = np.zeros((len(c), b.shape[1])) if shaping.d is None else _on_host(shaping.d)
+    return Realisation(a, b * np.sqrt(intensity), c, d * np.sqrt(intensity))
+
+
+def _cross_spectra(
+    density: Inexact[np.ndarray, "frequencies ..."], loads: int
+) -> Inexact[np.ndarray, "frequencies loads loads"]:
+    return density if density.ndim == 3 else density.reshape(len(density), -1, 1) * np.eye(loads)
