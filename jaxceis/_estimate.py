@@ -11,6 +11,7 @@ from ._checks import fraction, positive_number, whole_number
 from ._errors import ReliabilityWarning
 from ._io.checkpoint import Checkpoint
 from ._io.result import Result
+from ._io.stage import Stage
 from ._io.storage import FilePath
 from ._methods.auto import Auto
 from ._methods.base import Method
@@ -23,6 +24,7 @@ from ._run.identity import identity
 from ._run.job import Job
 from ._run.progress import Progress
 from ._run.ratio import ratio_of_integrals
+from ._status import Stopped
 
 
 class _Default(float):
@@ -99,12 +101,16 @@ def estimate(
     seconds = math.inf if max_seconds is None else positive_number("max_seconds", max_seconds)
     streams = Streams(key)
     with contextlib.closing(Progress(progress, goal.budget, seconds)) as bar:
-        store = Checkpoint()
-        if checkpoint is not None:
-            store = Checkpoint(checkpoint, identity(problem, method.describe(), streams.words))
-        job = Job(problem.prepared(goal.precision), streams, goal, None, size, store, bar)
-        with store.guarded():
-            result = _solve(method, job, start)
+        try:
+            store = Checkpoint()
+            if checkpoint is not None:
+                run = identity(problem, method.describe(), streams.words, bar)
+                store = Checkpoint(checkpoint, run)
+            with store.guarded():
+                job = Job(problem.prepared(goal.precision), streams, goal, None, size, store, bar)
+                result = _solve(method, job, start)
+        except Stopped as stop:  # before the method had anything to show
+            result = method.conclude(Stage(), math.nan, math.inf, stop.ending)
     doubts = result.warnings if result.converged else (result.message, *result.warnings)
     for text in doubts:
         warnings.warn(text, ReliabilityWarning, stacklevel=2)

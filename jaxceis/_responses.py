@@ -23,7 +23,7 @@ from ._numerics import random
 from ._numerics.arrays import Numbers, no_derivative
 from ._problems.base import Problem
 from ._problems.first_passage import FirstPassage
-from ._run.batches import batch_size
+from ._run.devices import batch_size
 
 Given = Mapping[str, Numbers] | None
 Output = TypeVar("Output")

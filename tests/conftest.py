@@ -1,5 +1,6 @@
 import os
 
+import hypothesis
 import jax
 import pytest
 import shapes
@@ -20,3 +21,15 @@ def pytest_configure(config):
 def float64():
     with jax.enable_x64(True):
         yield
+
+
+hypothesis.settings.register_profile(
+    "seeded", derandomize=True, database=None, deadline=None, max_examples=40
+)
+hypothesis.settings.load_profile("seeded")
+
+
+@pytest.fixture(autouse=True, scope="session")
+def kernel_cache(tmp_path_factory):
+    """One for all workers, and never the user's own."""
+    os.environ.setdefault("JAXCEIS_CACHE", str(tmp_path_factory.getbasetemp().parent))

@@ -10,6 +10,7 @@ LAYERS = [
         "_status",
         "_compat",
         "_numerics",
+        "_compile",
         "_checks",
         "_inputs",
         "_dynamics",

@@ -20,7 +20,7 @@ from .._numerics import random
 from .._numerics.arrays import float_type, no_derivative
 from .._problems.base import Problem, Tangent
 from .._proposals.base import Proposal
-from .._run.batches import batch_size
+from .._run.devices import batch_size
 from .derivatives import check_differentiable, log_terms, normal_directions, weighted_sum
 from .integrals import ProposalLike, integrals, integrand
 

@@ -5,39 +5,63 @@ import signal
 import threading
 import time
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from pathlib import Path
-from typing import Any
+from types import FrameType
+from typing import TypedDict
 
 import jax
 import numpy as np
+from jaxtyping import Float
 
 from .._errors import CheckpointError, ReliabilityWarning
 from . import storage
 from .stage import Stage
 
 INTERVAL = 3.0  # seconds between writes
+#: A shell reports a process that a signal ended as this plus the signal's number.
+_KILLED_BY = 128
 
 
-def _differences(stored: dict[str, Any], wanted: dict[str, Any]) -> list[str]:
-    names = [
-        n for n in ("problem", "key", "method", "precision") if list(stored[n]) != list(wanted[n])
-    ]
-    old, new = stored["model"], wanted["model"]
-    tolerance = 2e-5 if wanted["precision"] == "float32" else 1e-9
-    if old.shape != new.shape or np.any(np.abs(old[:, 0] - new[:, 0]) > tolerance * old[:, 1]):
-        names.append("problem")
-    return sorted(set(names))
+#: How far the model's outputs may differ, by precision: what another device's rounding can do.
+_TOLERANCES = {"float32": 2e-5, "float64": 1e-9}
+
+
+class Identity(TypedDict):
+    """What makes two calls the same run."""
+
+    problem: list[str]
+    key: list[int]
+    method: list[str]
+    precision: str
+    model: Float[np.ndarray, "numbers 2"]  #: outputs of the model, and the size to judge each by
+
+
+def _differences(stored: Identity, wanted: Identity) -> list[str]:
+    old = stored["model"]
+    new = wanted["model"]
+    allowed = _TOLERANCES[wanted["precision"]] * old[:, 1]
+    same_model = old.shape == new.shape and not np.any(np.abs(old[:, 0] - new[:, 0]) > allowed)
+    agreements = {
+        "key": list(stored["key"]) == wanted["key"],
+        "method": list(stored["method"]) == wanted["method"],
+        "precision": stored["precision"] == wanted["precision"],
+        "problem": list(stored["problem"]) == wanted["problem"] and same_model,
+    }
+    return [name for name, agrees in agreements.items() if not agrees]
 
 
 class Checkpoint:
     """The stages of a run by name. Without a path, it only holds them."""
 
-    def __init__(self, path: storage.FilePath | None = None, identity: Any = None):
-        self.path, self.identity = path, identity
+    def __init__(self, path: storage.FilePath | None = None, identity: Identity | None = None):
+        self.path = path
+        self.identity = identity
         self.stages: dict[str, Stage] = {}
-        self.written, self.unsaved, self.warned = time.monotonic(), False, False
-        if path is None:
+        self.written = time.monotonic()
+        self.unsaved = False
+        self.warned = False
+        if path is None or identity is None:
             return
         if Path(path).is_dir() or not Path(path).absolute().parent.is_dir():
             raise ValueError(f"checkpoint={str(path)!r} must name a file in a folder that exists.")
@@ -55,7 +79,8 @@ class Checkpoint:
 
     def update(self, name: str, stage: Stage) -> None:
         first = name not in self.stages  # what the search found is worth saving at once
-        self.stages, self.unsaved = self.stages | {name: stage}, True
+        self.stages = self.stages | {name: stage}
+        self.unsaved = True
         if first or time.monotonic() - self.written > INTERVAL:
             self.write()
 
@@ -81,22 +106,33 @@ class Checkpoint:
     @contextlib.contextmanager
     def guarded(self) -> Iterator[None]:
         """Write on the way out, whether by return, error, Ctrl-C or SIGTERM."""
-        main = self.path is not None and threading.current_thread() is threading.main_thread()
-        previous = signal.getsignal(signal.SIGTERM)
-
-        def terminate(number: int, frame: Any) -> None:
-            if not callable(previous):
-                raise SystemExit(128 + number)
-            self.write()
-            previous(number, frame)
-
-        if main:
-            signal.signal(signal.SIGTERM, terminate)
         try:
-            yield
+            with ended_by_sigterm(self.write):
+                yield
         finally:
-            try:
-                self.write()
-            finally:
-                if main:
-                    signal.signal(signal.SIGTERM, previous or signal.SIG_DFL)
+            self.write()
+
+
+@contextlib.contextmanager
+def ended_by_sigterm(save: Callable[[], None]) -> Iterator[None]:
+    """Let SIGTERM end the process in good order, unless the program has a handler of its own.
+
+    Left to itself it can do nothing at all: a container's first process has no default action,
+    and `jax.distributed` takes it for a notice of pre-emption.
+    """
+    previous = signal.getsignal(signal.SIGTERM)
+    if threading.current_thread() is not threading.main_thread() or previous is signal.SIG_IGN:
+        yield
+        return
+
+    def terminate(number: int, frame: FrameType | None) -> None:
+        if not callable(previous):
+            raise SystemExit(_KILLED_BY + number)
+        save()
+        previous(number, frame)
+
+    signal.signal(signal.SIGTERM, terminate)
+    try:
+        yield
+    finally:
+        signal.signal(signal.SIGTERM, previous or signal.SIG_DFL)

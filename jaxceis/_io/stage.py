@@ -1,6 +1,7 @@
 """The state of a run between two batches."""
 
 import dataclasses
+from typing import Any
 
 import numpy as np
 from jaxtyping import Float, Int
@@ -47,7 +48,7 @@ class Stage:
     attempt: int = 0
     levels: tuple[Level, ...] = ()
     broken: Broken = dataclasses.field(default_factory=Broken)
-    kept: dict | None = None  #: the first samples, and the largest
+    kept: Any = None  #: whatever samples the `Sampler` keeps, as dicts of arrays
     history: Float[np.ndarray, "checks 3"] = dataclasses.field(
         default_factory=lambda: np.empty((0, 3))
     )

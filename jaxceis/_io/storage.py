@@ -2,16 +2,20 @@
 
 The header names each object by a tag and its fields by name, so a field that is added later must
 have a default, and one that is renamed needs a new version and a migration in `read`.
+Format 2 added a result's status and names, and lets a checkpoint keep less of its samples.
 """
 
 import contextlib
 import dataclasses
+import io
 import json
+import math
 import os
+import tokenize
 import zipfile
 import zlib
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeAlias
 
 import jax
 import numpy as np
@@ -42,10 +46,19 @@ _TYPES: dict[str, type] = {
 }
 _TAGS = {kind: tag for tag, kind in _TYPES.items()}
 
+#: What reading a damaged or foreign file can raise.
+_DAMAGE = (
+    *(OSError, EOFError, LookupError, TypeError, ValueError, AttributeError, RuntimeError),
+    *(zipfile.BadZipFile, zlib.error, tokenize.TokenError, SyntaxError),
+)
+
+#: Whatever `_encode` takes: the library's own types, and dicts and tuples of them and of numbers.
+Content: TypeAlias = Any
+Json: TypeAlias = Any
 FilePath = str | os.PathLike[str]
 
 
-def _encode(value: Any, arrays: dict[str, np.ndarray]) -> Any:
+def _encode(value: Content, arrays: dict[str, np.ndarray]) -> Json:
     if type(value) in _TAGS:
         fields = {
             f.name: _encode(getattr(value, f.name), arrays) for f in dataclasses.fields(value)
@@ -58,7 +71,8 @@ def _encode(value: Any, arrays: dict[str, np.ndarray]) -> Any:
     if isinstance(value, tuple | list):
         return [_encode(item, arrays) for item in value]
     if isinstance(value, np.ndarray | jax.Array):
-        arrays[name := f"array{len(arrays)}"] = np.asarray(value)
+        name = f"array{len(arrays)}"
+        arrays[name] = np.asarray(value)
         return {"array": name}
     if value is None or isinstance(value, str | int | float | np.generic):
         return value.item() if isinstance(value, np.generic) else value
@@ -67,7 +81,7 @@ def _encode(value: Any, arrays: dict[str, np.ndarray]) -> Any:
     )
 
 
-def _decode(value: Any, arrays: Any) -> Any:
+def _decode(value: Json, arrays: dict[str, np.ndarray]) -> Content:
     if isinstance(value, list):
         return tuple(_decode(item, arrays) for item in value)
     if not isinstance(value, dict):
@@ -81,9 +95,10 @@ def _decode(value: Any, arrays: Any) -> Any:
     return _TYPES[value["type"]](**fields) if "type" in value else fields
 
 
-def write(path: FilePath, kind: str, content: Any) -> None:
+def write(path: FilePath, kind: str, content: Content) -> None:
     """Write beside the file, flush to the disk, then rename: the old file is whole or replaced."""
-    path, arrays = Path(path), dict[str, Any]()
+    path = Path(path)
+    arrays: dict[str, Any] = {}
     header = {"format": "jaxceis", "version": VERSION, "kind": kind}
     text = json.dumps(header | {"content": _encode(content, arrays)})
     partial = path.with_name(path.name + ".partial")
@@ -98,26 +113,31 @@ def write(path: FilePath, kind: str, content: Any) -> None:
             partial.unlink()
 
 
-def read(path: FilePath) -> tuple[str, Any]:
+def _arrays(archive: zipfile.ZipFile) -> dict[str, np.ndarray]:
+    """NumPy allocates whatever an array's header claims, so each is checked against its bytes."""
+    arrays = {}
+    for name in archive.namelist():
+        content = archive.read(name)
+        member = io.BytesIO(content)
+        is_first_version = np.lib.format.read_magic(member) == (1, 0)
+        if is_first_version:
+            shape, _, dtype = np.lib.format.read_array_header_1_0(member)
+        if not is_first_version or math.prod(shape) * dtype.itemsize > len(content):
+            raise ValueError(f"{name} is not an array as `write` stores it.")
+        arrays[name.removesuffix(".npy")] = np.load(io.BytesIO(content), allow_pickle=False)
+    return arrays
+
+
+def read(path: FilePath) -> tuple[str, Content]:
     """The kind of file, and its content."""
     with open(path, "rb") as file:
         try:
-            arrays = np.load(file, allow_pickle=False)
+            arrays = _arrays(zipfile.ZipFile(file))
             header = json.loads(arrays["header"].tobytes())
             if header["format"] == "jaxceis" and header["version"] <= VERSION:
                 return header["kind"], _decode(header["content"], arrays)
             version = header["version"]
-        except (
-            OSError,
-            EOFError,
-            LookupError,
-            TypeError,
-            ValueError,
-            AttributeError,
-            NotImplementedError,
-            zipfile.BadZipFile,
-            zlib.error,
-        ) as error:
+        except _DAMAGE as error:
             raise CheckpointError(
                 f"{path} is cut off, damaged, or not a jaxceis file. It was left as it is: restore "
                 "it from a copy, or choose another path."
@@ -137,7 +157,7 @@ def save(path: FilePath, value: Result | Curve | Proposal | ProposalPair) -> Non
     write(path, "value", value)
 
 
-def load(path: FilePath) -> Any:
+def load(path: FilePath) -> Content:
     """What `save` stored. Nothing in the file is executed."""
     kind, content = read(path)
     if kind != "value":

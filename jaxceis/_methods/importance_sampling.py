@@ -98,6 +98,7 @@ class ImportanceSampling(Method):
         ending = CONVERGED
         try:
             with job.progress.within(_SEARCH_SHARE):
+                self._prepare(session)
                 proposal = self._proposal(session, start, failed)
         except Stopped as stop:
             ending = stop.ending
@@ -116,6 +117,11 @@ class ImportanceSampling(Method):
         if ending.converged:
             job.checkpoint.update(job.name, stage)
         return stage, ending
+
+    def _prepare(self, session: Session) -> None:
+        if session.dimension:
+            session.prepare_search()
+        ImportanceSampler(session, self.published).prepare()
 
     def _proposal(self, session: Session, start: Proposal | None, failed: Stage | None) -> Proposal:
         if not session.dimension:

@@ -166,7 +166,7 @@ class _Runs(Sampler):
 
     def _margins(self, z: Float[np.ndarray, "count all"], log_mass: float) -> np.ndarray:
         self.session.spend(len(z))
-        margin = self.kernel(z).astype(np.float64)
+        margin = self.kernel(*np.split(z, [self.session.dimension], axis=1)).astype(np.float64)
         broken = np.isnan(margin)
         self.session.note_broken(z[:, : self.session.dimension], broken, np.full(len(z), log_mass))
         return np.where(broken, np.inf, margin)

@@ -1,6 +1,7 @@
 """Random numbers: one key for every sample index, and fast normals with deep tails."""
 
 import enum
+import itertools
 import math
 from typing import Any
 
@@ -8,6 +9,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray, UInt32
+
+from .arrays import float_type
 
 #: A JAX key of either style, or an integer.
 Key = int | np.integer | np.ndarray | Array
@@ -36,6 +39,13 @@ class Stream(enum.IntEnum):
     DIRECT = 2
     SUBSETS = 3
     EVIDENCE = 7
+
+
+class Branch(enum.IntEnum):
+    """What a sample's key is branched for here. Problems use 1 and 2, and gradients 3, 4 and 6."""
+
+    PRIOR = 5
+    PROPOSAL = 8
 
 
 class Streams:
@@ -82,7 +92,10 @@ def branch(key: PRNGKeyArray, index: Any) -> PRNGKeyArray:
     words = jax.random.key_data(key)
     spare = np.array([0, 0, 1, 0], np.uint32)
     return jax.random.wrap_key_data(
-        words + spare * (15 * words + jnp.asarray(index, jnp.uint32)), impl="threefry4x32"
+        words
+        + spare
+        * (15 * words + jnp.asarray(int(index) if isinstance(index, int) else index, jnp.uint32)),
+        impl="threefry4x32",
     )
 
 
@@ -119,3 +132,21 @@ def normal(key: PRNGKeyArray, shape: tuple[int, ...], dtype: Any) -> Float[Array
     high, low = jax.random.bits(key, (2, *shape), jnp.uint32)
     tail = (high.astype(dtype) + ((low >> 1).astype(dtype) + 0.5) * 2.0**-31) * 2.0**-33
     return jnp.where(low & 1, 1.0, -1.0).astype(dtype) * jax.scipy.special.ndtri(tail)
+
+
+class SampleGenerator:
+    """The methods of NumPy's generator that proposals use, from a `sample_key`."""
+
+    def __init__(self, key: PRNGKeyArray):
+        self._keys = (branch(key, index) for index in itertools.count(1))
+
+    def standard_normal(self, shape: tuple[int, ...]) -> Float[Array, "..."]:
+        if float_type() == np.float32:
+            return noise(next(self._keys), shape)
+        return jax.random.normal(next(self._keys), shape)
+
+    def random(self, shape: tuple[int, ...]) -> Float[Array, "..."]:
+        return jax.random.uniform(next(self._keys), shape)
+
+    def standard_gamma(self, shapes: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
+        return jax.random.gamma(next(self._keys), shapes)

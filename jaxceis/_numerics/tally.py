@@ -1,12 +1,24 @@
 """Running moments of weighted samples, in constant memory, on the host."""
 
 import dataclasses
+import math
+from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 from scipy import special
 
-_LARGEST_KEPT = 200
+from .sums import LARGEST_KEPT, Sums
+
+Columns = Float[np.ndarray, " columns"]
+
+#: A stratum with fewer samples has no variance to go by, and is pooled with the other.
+_FEWEST_IN_STRATUM = 10
+#: The c.o.v. allows for an outcome as rare as this many in the samples drawn: half of the three
+#: that bound, at 95%, what was never seen.
+_UNSEEN = 1.5
+#: Hill's index needs this many samples.
+_FEWEST_IN_TAIL = 5
 
 
 @dataclasses.dataclass(frozen=True)
@@ -14,15 +26,22 @@ class Moments:
     """Count, means, and centred sums of squares and of products with the first column."""
 
     count: int
-    mean: Float[np.ndarray, " columns"]
-    squares: Float[np.ndarray, " columns"]
-    products: Float[np.ndarray, " columns"]
+    mean: Columns
+    squares: Columns
+    products: Columns
 
     @staticmethod
     def of(rows: Float[np.ndarray, "count columns"]) -> "Moments":
         mean = rows.sum(0) / max(len(rows), 1)
         centred = rows - mean
         return Moments(len(rows), mean, (centred**2).sum(0), centred[:, 0] @ centred)
+
+    @staticmethod
+    def from_sums(count: int, total: Columns, squares: Columns, products: Columns) -> "Moments":
+        mean = total / max(count, 1)
+        return Moments(
+            count, mean, np.maximum(squares - total * mean, 0), products - total * mean[0]
+        )
 
     def scaled(self, factor: float) -> "Moments":
         square = factor * factor
@@ -32,13 +51,20 @@ class Moments:
 
     def merged(self, other: "Moments") -> "Moments":
         count = self.count + other.count
-        gap, share = other.mean - self.mean, other.count / max(count, 1)
+        gap = other.mean - self.mean
+        share = other.count / max(count, 1)
         return Moments(
             count,
             self.mean + share * gap,
             self.squares + other.squares + self.count * share * gap * gap,
             self.products + other.products + self.count * share * gap * gap[0],
         )
+
+
+class _Estimates(NamedTuple):
+    mean: Columns
+    variance: Columns  #: of each mean
+    covariance: Columns  #: of each mean with the first
 
 
 @dataclasses.dataclass(frozen=True)
@@ -58,24 +84,41 @@ class Tally:
         self,
         log_scales: Float[np.ndarray, " count"],
         columns: Float[np.ndarray, "count columns"],
-        second: np.ndarray | None = None,
+        second: Bool[np.ndarray, " count"] | None = None,
     ) -> "Tally":
         """Take in the rows exp(log_scales) * columns; `second` marks the second stratum."""
         log_scale = max(self.log_scale, float(log_scales.max()))
-        shift = log_scale if np.isfinite(log_scale) else 0.0
+        shift = _finite(log_scale)
         present = (log_scales > -np.inf)[:, None]
         rows = np.exp(log_scales - shift)[:, None] * np.where(present, columns, 0.0)
         second = np.zeros(len(rows), bool) if second is None else second
-        strata = (Moments.of(rows[~second]), Moments.of(rows[second]))
+        log_values = np.log(rows[:, 0][rows[:, 0] > 0]) + shift
+        strata = [Moments.of(rows[~second]), Moments.of(rows[second])]
+        return self._with(log_scale, strata, log_values)
+
+    def add_sums(self, batches: list[Sums]) -> "Tally":
+        """Take in batches that were added up on a device."""
+        log_largest = np.concatenate([batch.log_largest for batch in batches]).astype(float)
+        exponents, counts, powers, columns = (
+            np.array(field, float) for field in zip(*(batch[:-1] for batch in batches))
+        )
+        log_scale = max(self.log_scale, exponents.max() * math.log(2))
+        factors = np.exp(exponents * math.log(2) - _finite(log_scale))
+        # The weight's own sums go in front: it is the column c = 1.
+        own = powers.sum(-1)[:, :, [0, 1, 1], None]
+        sums = np.concatenate([own, columns], axis=-1)
+        totals = np.einsum("bk,bskc->skc", factors[:, None] ** np.array([1, 2, 2]), sums)
+        strata = [Moments.from_sums(int(n), *total) for n, total in zip(counts.sum(0), totals)]
+        return self._with(log_scale, strata, log_largest[log_largest > -np.inf])
+
+    def _with(
+        self, log_scale: float, strata: list[Moments], log_values: Float[np.ndarray, " positive"]
+    ) -> "Tally":
         if self.strata:
-            factor = np.exp(self.log_scale - shift)
-            strata = (
-                self.strata[0].scaled(factor).merged(strata[0]),
-                self.strata[1].scaled(factor).merged(strata[1]),
-            )
-        values = rows[:, 0][rows[:, 0] > 0]
-        largest = np.sort(np.concatenate([self.log_largest, np.log(values) + shift]))
-        return Tally(self.share, log_scale, strata, largest[-_LARGEST_KEPT:])
+            factor = np.exp(self.log_scale - _finite(log_scale))
+            strata = [old.scaled(factor).merged(new) for old, new in zip(self.strata, strata)]
+        largest = np.sort(np.concatenate([self.log_largest, log_values]))[-LARGEST_KEPT:]
+        return Tally(self.share, float(log_scale), tuple(strata), largest)
 
     @property
     def count(self) -> int:
@@ -89,13 +132,12 @@ class Tally:
     def _pooled(self) -> Moments:
         return self.strata[0].merged(self.strata[1])
 
-    def _estimates(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """The columns' means, the variances of those, and their covariances with the first."""
+    def _estimates(self) -> _Estimates:
         parts = list(zip((1 - self.share, self.share), self.strata))
-        if min(stratum.count for stratum in self.strata) < 10:
+        if min(stratum.count for stratum in self.strata) < _FEWEST_IN_STRATUM:
             parts = [(1.0, self._pooled())]
         factors = [share**2 / max(m.count * (m.count - 1), 1) for share, m in parts]
-        return (
+        return _Estimates(
             np.sum([share * m.mean for share, m in parts], axis=0),
             np.sum([f * m.squares for f, (_, m) in zip(factors, parts)], axis=0),
             np.sum([f * m.products for f, (_, m) in zip(factors, parts)], axis=0),
@@ -103,7 +145,7 @@ class Tally:
 
     @property
     def log_mean(self) -> float:
-        return self.log_scale + float(np.log(self._estimates()[0][0])) if self.found else -np.inf
+        return self.log_scale + float(np.log(self._estimates().mean[0])) if self.found else -np.inf
 
     @property
     def cov(self) -> float:
@@ -115,26 +157,35 @@ class Tally:
         if not self.found or self.count < 2:
             return np.inf
         mean, variance, _ = self._estimates()
-        return float(np.hypot(np.sqrt(variance[0]) / mean[0], 1.5 / self.count))
+        return float(np.hypot(np.sqrt(variance[0]) / mean[0], _UNSEEN / self.count))
 
-    def columns(self) -> tuple[np.ndarray, np.ndarray]:
+    def columns(self) -> tuple[Float[np.ndarray, " others"], Float[np.ndarray, " others"]]:
         """The other columns' means and their standard errors, in units of the estimate."""
         mean, variance, _ = self._estimates()
         return mean[1:] / mean[0], np.sqrt(variance[1:]) / mean[0]
 
-    def ratios(self) -> tuple[np.ndarray, np.ndarray]:
+    def ratios(self) -> tuple[Float[np.ndarray, " others"], Float[np.ndarray, " others"]]:
         """The other columns' means over that of the first, and their standard errors."""
         mean, variance, covariance = self._estimates()
         ratio = mean / mean[0]
         spread = np.maximum(variance - 2 * ratio * covariance + ratio**2 * variance[0], 0)
         return ratio[1:], np.sqrt(spread[1:]) / mean[0]
 
+    def ratio_cov(self, column: int) -> float:
+        """The c.o.v. of one of the `ratios`, with the same allowance as `cov`."""
+        ratios, errors = self.ratios()
+        return math.hypot(errors[column - 1] / ratios[column - 1], _UNSEEN / self.effective_size)
+
     @property
     def effective_size(self) -> float:
-        if not self.found:
+        return self.effective_size_of(0)
+
+    def effective_size_of(self, column: int) -> float:
+        """How many equal samples would give that column's mean as precisely."""
+        if not self.found or not self._pooled().mean[column] ** 2 > 0:
             return 0.0
         m = self._pooled()
-        return float(m.count / (1 + m.squares[0] / (m.count * m.mean[0] ** 2)))
+        return float(m.count / (1 + m.squares[column] / (m.count * m.mean[column] ** 2)))
 
     @property
     def largest_share(self) -> float:
@@ -147,9 +198,14 @@ class Tally:
     def tail_index(self) -> float:
         """Hill's index of the largest samples. Above one half, their variance looks infinite."""
         size = min(len(self.log_largest), int(2 * np.sqrt(self.count)))
-        if size < 5:
+        if size < _FEWEST_IN_TAIL:
             return np.nan
         return float(np.mean(self.log_largest[1 - size :] - self.log_largest[-size]))
+
+
+def _finite(log_scale: float) -> float:
+    """Until a sample is above zero, any scale will do."""
+    return log_scale if np.isfinite(log_scale) else 0.0
 
 
 def normalised(log_weights: Float[np.ndarray, " count"]) -> Float[np.ndarray, " count"]:

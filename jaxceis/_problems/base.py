@@ -11,36 +11,25 @@ from typing import TYPE_CHECKING, Any, NamedTuple, Self
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
+from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from .._inputs.inputs import Inputs, Values, with_factor
+from .._numerics import random, tails
 from .._numerics.arrays import as_node, float_type
 from .._numerics.switches import Switches, switches
 from .._status import CONVERGED, Ending
-
-#: The `part` that stands for the whole problem.
-WHOLE = -1
-
-
-class Guide(NamedTuple):
-    """Where failure is likely: a cheap stand-in for the integrand."""
-
-    margin: Any  #: failure needs this at or below zero; -1 if the problem has none
-    log_factor: Any  #: the factor, or a smooth approximation of it
-
-
-class Sample(NamedTuple):
-    """An unbiased sample exp(log_value) of the integrand, and how it divides."""
-
-    log_value: Any
-    fractions: Any  #: the parts of it that belong to each of `times`, then of `shares`
-    coarseness: Any = 0.0  #: how coarse the time step is here; see `FirstPassage.review`
+from .realisation import WHOLE as WHOLE
+from .realisation import Guide as Guide
+from .realisation import Levels, Part, Realisation, exact_sample
+from .realisation import Sample as Sample
+from .realisation import log_indicator as log_indicator
+from .realisation import selected as selected
 
 
 class Tangent(NamedTuple):
     """The factor's derivative is exp(log_weights) . d(carriers)."""
 
-    log_value: Any
+    log_value: Float[Array, ""]
     log_weights: Float[Array, " terms"]
     carriers: Float[Array, " terms"]
 
@@ -93,16 +82,38 @@ class Problem(eqx.Module):
         traits: eqx.AbstractVar[Traits]
 
     @abc.abstractmethod
-    def guide(self, u: Float[Array, " d"], part: Int[Array, ""] | int = WHOLE) -> Guide: ...
-
-    def simulate(self, u: Float[Array, " d"], key: PRNGKeyArray, levels: Any) -> Float[Array, " n"]:
-        """Margins of one direct simulation: the problem's own, then one for each of `levels`."""
-        raise ValueError(f"{type(self).__name__} has no direct simulation. Choose another method.")
+    def guide(self, u: Float[Array, " d"], part: Part = WHOLE) -> Guide:
+        """For the whole problem, or for one of its `traits.parts` alone."""
 
     def sample(self, u: Float[Array, " d"], key: PRNGKeyArray, published: bool = False) -> Sample:
         """`published` asks for the papers' estimator where the library has a better one."""
+        return exact_sample(self.guide(u))
+
+    def simulate(
+        self, u: Float[Array, " d"], key: PRNGKeyArray, levels: Levels
+    ) -> Float[Array, " margins"]:
+        """Margins of one direct simulation: the problem's own, then one for each of `levels`."""
+        return self.full_margin(u, random.normal(key, self.noise_shape, u.dtype).ravel())[None]
+
+    def full_margin(
+        self, u: Float[Array, " d"], noise: Float[Array, " numbers"]
+    ) -> Float[Array, ""]:
+        """A margin over every random number: u, and those of `noise_shape`, flattened.
+
+        This one takes `sample` to be exact, and fails with its probability.
+        """
+        if not self.traits.has_factor:
+            return self.guide(u).margin
+        unused = random.sample_key(jnp.zeros(2, jnp.uint32))
+        by_chance = tails.log_cdf(noise[0]) - self.sample(u, unused).log_value
+        if not self.traits.has_margin:
+            return by_chance
         margin, log_factor = self.guide(u)
-        return Sample(log_indicator(margin) + log_factor, jnp.zeros(0, u.dtype))
+        return jnp.maximum(margin, tails.log_cdf(noise[0]) - log_factor)
+
+    def realise(self, u: Float[Array, " d"]) -> Realisation:
+        """The problem at u. A `SplitProblem` runs the user's functions here, and only here."""
+        return _AtPoint(self, u)
 
     def tangent(self, u: Float[Array, " d"], key: PRNGKeyArray) -> Tangent:
         """The factor and its derivative, leaving the margin aside."""
@@ -176,14 +187,49 @@ class Problem(eqx.Module):
         return Review()
 
 
-def log_indicator(margin: Array) -> Array:
-    return jnp.where(jnp.isnan(margin), jnp.nan, jnp.where(margin <= 0, 0, -jnp.inf)).astype(
-        margin.dtype
-    )
+class SplitProblem(Problem):
+    """A problem whose user functions all run in `realise`, and leave plain arrays."""
+
+    @abc.abstractmethod
+    def realise(self, u: Float[Array, " d"]) -> Realisation: ...
+
+    def guide(self, u: Float[Array, " d"], part: Part = WHOLE) -> Guide:
+        return self.realise(u).guide(part)
+
+    def sample(self, u: Float[Array, " d"], key: PRNGKeyArray, published: bool = False) -> Sample:
+        return self.realise(u).sample(key, published)
+
+    def simulate(
+        self, u: Float[Array, " d"], key: PRNGKeyArray, levels: Levels
+    ) -> Float[Array, " margins"]:
+        return self.realise(u).simulate(key, levels)
+
+    def full_margin(
+        self, u: Float[Array, " d"], noise: Float[Array, " numbers"]
+    ) -> Float[Array, ""]:
+        return self.realise(u).full_margin(noise)
 
 
-def selected(count: int, part: Int[Array, ""] | int) -> Bool[Array, " count"]:
-    return (part == WHOLE) | (jnp.arange(count) == part)
+class _AtPoint(Realisation):
+    """Any problem at u, with all its work still to do."""
+
+    problem: Problem
+    u: Float[Array, " d"]
+
+    def guide(self, part: Part = WHOLE) -> Guide:
+        return self.problem.guide(self.u, part)
+
+    def sample(self, key: PRNGKeyArray, published: bool = False) -> Sample:
+        return self.problem.sample(self.u, key, published)
+
+    def simulate(self, key: PRNGKeyArray, levels: Levels) -> Float[Array, " margins"]:
+        return self.problem.simulate(self.u, key, levels)
+
+    def full_margin(self, noise: Float[Array, " numbers"]) -> Float[Array, ""]:
+        margins = getattr(self.problem, "margins", None)  # a first passage takes its noise so
+        if margins is not None:
+            return margins(self.u, lambda shape: noise.astype(jnp.float32).reshape(shape))[0]
+        return self.problem.full_margin(self.u, noise)
 
 
 def check_inputs(inputs: Any) -> Inputs:
@@ -201,7 +247,8 @@ def check_function(name: str, function: Any) -> Any:
 def scalar(name: str, value: Any) -> Float[Array, ""]:
     if value is None:
         raise ValueError(f"{name} must return one real number; got None. Add a return statement.")
-    if (array := jnp.asarray(value)).dtype == bool:
+    array = jnp.asarray(value)
+    if array.dtype == bool:
         raise ValueError(
             f"{name} must return one real number, not a comparison. Return a difference, as in "
             "resistance - load."

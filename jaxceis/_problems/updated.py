@@ -23,12 +23,14 @@ from .base import (
     Problem,
     Review,
     Sample,
+    SplitProblem,
     Tangent,
     Traits,
     check_function,
     log_indicator,
     scalar,
 )
+from .realisation import Levels, Part, Realisation, exact_sample
 from .tracing import inspect
 
 #: Above this, no test is needed to see that the data agree with the model.
@@ -130,7 +132,43 @@ def _data(terms: tuple[Any, ...], x: Values) -> Guide:
     return Guide(margin, jnp.where(total == jnp.inf, jnp.nan, total))
 
 
-class Updated(Problem):
+class _Conditioned(Realisation):
+    """A realisation, times the likelihood of the data there."""
+
+    inner: Realisation
+    data: Guide
+    inner_has_margin: bool = eqx.field(static=True)
+    data_have_margin: bool = eqx.field(static=True)
+
+    def guide(self, part: Part = WHOLE) -> Guide:
+        inner = self.inner.guide(part)
+        data = self.data
+        margin = data.margin if self.data_have_margin else inner.margin
+        if self.data_have_margin and self.inner_has_margin:
+            margin = jnp.maximum(inner.margin, data.margin)
+        # Where the data rule a sample out, it does not matter that the model breaks there.
+        excluded = (data.log_factor == -jnp.inf) | (data.margin > 0)
+        margin = jnp.where(excluded & jnp.isnan(margin), jnp.inf, margin)
+        log_factor = jnp.where(excluded & jnp.isnan(inner.log_factor), -jnp.inf, inner.log_factor)
+        return Guide(margin, log_factor + data.log_factor)
+
+    def sample(self, key: PRNGKeyArray, published: bool = False) -> Sample:
+        inner = self.inner.sample(key, published)
+        log_data = self.log_likelihood()
+        total = jnp.where(log_data == -jnp.inf, -jnp.inf, inner.log_value + log_data)
+        return inner._replace(log_value=total)
+
+    def simulate(self, key: PRNGKeyArray, levels: Levels) -> Float[Array, " margins"]:
+        return self.inner.simulate(key, levels)
+
+    def full_margin(self, noise: Float[Array, " numbers"]) -> Float[Array, ""]:
+        return self.inner.full_margin(noise)
+
+    def log_likelihood(self) -> Float[Array, ""]:
+        return exact_sample(self.data).log_value
+
+
+class Updated(SplitProblem):
     """The failure probability of `problem`, given data.
 
     `log_likelihood` is a function of one sample x, or a list of them for independent data. An
@@ -207,23 +245,17 @@ class Updated(Problem):
     def prepared(self, target_cov: float) -> Self:
         return eqx.tree_at(lambda p: p.problem, self, self.problem.prepared(target_cov))
 
-    def guide(self, u: Float[Array, " d"], part: Int[Array, ""] | int = WHOLE) -> Guide:
-        inner = self.problem.guide(u, part)
-        data = self.evidence.guide(u)
-        margin = data.margin if self.data_traits.has_margin else inner.margin
-        if self.data_traits.has_margin and self.problem.traits.has_margin:
-            margin = jnp.maximum(inner.margin, data.margin)
-        # Where the data rule a sample out, it does not matter that the model breaks there.
-        excluded = (data.log_factor == -jnp.inf) | (data.margin > 0)
-        margin = jnp.where(excluded & jnp.isnan(margin), jnp.inf, margin)
-        log_factor = jnp.where(excluded & jnp.isnan(inner.log_factor), -jnp.inf, inner.log_factor)
-        return Guide(margin, log_factor + data.log_factor)
+    def realise(self, u: Float[Array, " d"]) -> Realisation:
+        margins = (self.problem.traits.has_margin, self.data_traits.has_margin)
+        return _Conditioned(self.problem.realise(u), self.evidence.guide(u), *margins)
 
-    def sample(self, u: Float[Array, " d"], key: PRNGKeyArray, published: bool = False) -> Sample:
-        inner = self.problem.sample(u, key, published)
-        log_data = self.evidence.sample(u, key).log_value
-        total = jnp.where(log_data == -jnp.inf, -jnp.inf, inner.log_value + log_data)
-        return inner._replace(log_value=total)
+    @property
+    def noise_shape(self) -> tuple[int, ...]:
+        return self.problem.noise_shape
+
+    @property
+    def direct_numbers(self) -> int:
+        return self.problem.direct_numbers + self.data_traits.numbers
 
     def tangent(self, u: Float[Array, " d"], key: PRNGKeyArray) -> Tangent:
         inner = self.problem.tangent(u, key)
@@ -231,9 +263,6 @@ class Updated(Problem):
         log_value = inner.log_value + log_data
         log_weights = jnp.append(inner.log_weights + jax.lax.stop_gradient(log_data), log_value)
         return Tangent(log_value, log_weights, jnp.append(inner.carriers, log_data))
-
-    def simulate(self, u: Float[Array, " d"], key: PRNGKeyArray, levels: Any) -> Float[Array, " n"]:
-        return self.problem.simulate(u, key, levels)
 
     @property
     def response_names(self) -> tuple[str, ...] | None:

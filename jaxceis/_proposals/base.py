@@ -1,40 +1,26 @@
 """Sampling densities over the standard normal vector u.
 
-The same formulas serve NumPy, where the methods fit and draw in float64 with nothing to compile,
-and JAX, where `log_probability` draws under `jit`.
+The same formulas serve NumPy, in which a search weighs its few points with nothing to compile,
+and JAX, in which everything else draws and weighs on the device.
 """
 
 import abc
-import itertools
 import math
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, TypeAlias
 
 import equinox as eqx
 import jax
+import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, PRNGKeyArray
+from jaxtyping import Array, Float, Int
 
 from .._checks import whole_number
 from .._numerics.arrays import float_type, namespace
-from .._numerics.random import as_key
+from .._numerics.random import Key, SampleGenerator, as_key, sample_key
 
-Points = Float[Any, "... d"]
-
-
-class _JaxGenerator:
-    """The three methods of NumPy's generator that proposals use, from a JAX key."""
-
-    def __init__(self, key: PRNGKeyArray):
-        self.keys = (jax.random.fold_in(key, index) for index in itertools.count())
-
-    def standard_normal(self, shape: tuple[int, ...]) -> Array:
-        return jax.random.normal(next(self.keys), shape)
-
-    def random(self, shape: tuple[int, ...]) -> Array:
-        return jax.random.uniform(next(self.keys), shape)
-
-    def standard_gamma(self, shapes: Array) -> Array:
-        return jax.random.gamma(next(self.keys), shapes)
+AnyArray: TypeAlias = Any  #: of NumPy or of JAX
+Points = Float[AnyArray, "... d"]
+Generator = np.random.Generator | SampleGenerator
 
 
 class Proposal(eqx.Module):
@@ -43,24 +29,26 @@ class Proposal(eqx.Module):
     if TYPE_CHECKING:  # a subclass may make it a field or a property
 
         @property
-        def weights(self) -> Float[Any, " components"]: ...
+        def weights(self) -> Float[AnyArray, " components"]: ...
 
     else:
-        weights: eqx.AbstractVar[Float[Any, " components"]]
+        weights: eqx.AbstractVar[Float[AnyArray, " components"]]
         # Equinox makes a pytree of a method at every look-up, which doubled the time of a search.
         __getattribute__ = object.__getattribute__
 
     @property
     @abc.abstractmethod
-    def centres(self) -> Float[Any, "components d"]:
+    def centres(self) -> Float[AnyArray, "components d"]:
         """Where each component sits."""
 
     @abc.abstractmethod
-    def log_components(self, u: Points) -> Float[Any, "... components"]:
+    def log_components(self, u: Points) -> Float[AnyArray, "... components"]:
         """The logarithm of each component's density times its weight."""
 
     @abc.abstractmethod
-    def draw_from(self, generator: Any, component: Any) -> Float[Any, "count d"]:
+    def draw_from(
+        self, generator: Generator, component: Int[AnyArray, " count"]
+    ) -> Float[AnyArray, "count d"]:
         """One point from each of the components listed."""
 
     @property
@@ -72,27 +60,35 @@ class Proposal(eqx.Module):
         """How many components aim at the target. Those after them are defensive."""
         return len(self.weights)
 
-    def log_prob(self, u: Points) -> Float[Any, "..."]:
-        """The log-density at one point or many."""
-        terms, xp = self.log_components(u), namespace(self, u)
-        peak = terms.max(-1)
-        return peak + xp.log(xp.exp(terms - peak[..., None]).sum(-1))
+    def padded(self) -> tuple["Proposal", int]:
+        """The same density in one of a few sizes, and what `aimed` is there."""
+        return self, self.aimed
 
-    def log_ratio(self, u: Points) -> Float[Any, "..."]:
+    def log_prob(self, u: Points) -> Float[AnyArray, "..."]:
+        """The log-density at one point or many."""
+        xp = namespace(self, u)
+        terms = self.log_components(u)
+        largest = terms.max(-1)
+        return largest + xp.log(xp.exp(terms - largest[..., None]).sum(-1))
+
+    def log_ratio(self, u: Points) -> Float[AnyArray, "..."]:
         """The logarithm of the importance weight: the standard normal density over this one."""
         return log_standard(u) - self.log_prob(u)
 
-    def draw(self, generator: Any, count: int) -> tuple[Float[Any, "count d"], Any]:
+    def draw(
+        self, generator: Generator, count: int
+    ) -> tuple[Float[AnyArray, "count d"], Int[AnyArray, " count"]]:
         """Points, and the component that each came from."""
         uniform = generator.random((count, 1))
         component = (namespace(self).cumsum(self.weights)[:-1] <= uniform).sum(1)
         return self.draw_from(generator, component), component
 
-    def sample(self, key: Any, count: int) -> Float[Array, "count d"]:
+    def sample(self, key: Key, count: int) -> Float[Array, "count d"]:
         """Independent draws. Works under `jit`."""
-        on_device = jax.tree.map(lambda leaf: jax.numpy.asarray(leaf, float_type()), self)
+        on_device = jax.tree.map(lambda leaf: jnp.asarray(leaf, float_type()), self)
+        generator = SampleGenerator(sample_key(jax.random.bits(as_key(key), (2,), jnp.uint32)))
         with jax.default_matmul_precision("highest"):
-            return on_device.draw(_JaxGenerator(as_key(key)), whole_number("count", count))[0]
+            return on_device.draw(generator, whole_number("count", count))[0]
 
 
 class ProposalPair(eqx.Module):
@@ -102,7 +98,7 @@ class ProposalPair(eqx.Module):
     evidence: Proposal
 
 
-def log_standard(u: Points) -> Float[Any, "..."]:
+def log_standard(u: Points) -> Float[AnyArray, "..."]:
     return -0.5 * ((u * u).sum(-1) + np.shape(u)[-1] * math.log(2 * math.pi))
 
 
@@ -111,29 +107,35 @@ class Blend(Proposal):
 
     main: Proposal
     reserve: Proposal
-    share: Float[Any, ""]
+    share: Float[AnyArray, ""]
 
     @property
-    def weights(self) -> Float[Any, " components"]:
+    def weights(self) -> Float[AnyArray, " components"]:
         parts = [(1 - self.share) * self.main.weights, self.share * self.reserve.weights]
         return namespace(self).concatenate(parts)
 
     @property
-    def centres(self) -> Float[Any, "components d"]:
+    def centres(self) -> Float[AnyArray, "components d"]:
         return namespace(self).concatenate([self.main.centres, self.reserve.centres])
 
     @property
     def aimed(self) -> int:
         return len(self.main.weights)
 
-    def log_components(self, u: Points) -> Float[Any, "... components"]:
+    def padded(self) -> tuple[Proposal, int]:
+        padded = Blend(self.main.padded()[0], self.reserve.padded()[0], np.asarray(self.share))
+        return padded, padded.aimed
+
+    def log_components(self, u: Points) -> Float[AnyArray, "... components"]:
         xp = namespace(self, u)
         main = self.main.log_components(u) + xp.log1p(-self.share)
         return xp.concatenate([main, self.reserve.log_components(u) + xp.log(self.share)], axis=-1)
 
-    def draw_from(self, generator: Any, component: Any) -> Float[Any, "count d"]:
-        xp, spare = namespace(self), component - self.aimed
-        main = self.main.draw_from(generator, xp.where(spare < 0, component, 0))
-        return xp.where(
-            spare[:, None] < 0, main, self.reserve.draw_from(generator, xp.maximum(spare, 0))
-        )
+    def draw_from(
+        self, generator: Generator, component: Int[AnyArray, " count"]
+    ) -> Float[AnyArray, "count d"]:
+        xp = namespace(self)
+        is_main = component < self.aimed
+        main = self.main.draw_from(generator, xp.where(is_main, component, 0))
+        reserve = self.reserve.draw_from(generator, xp.where(is_main, 0, component - self.aimed))
+        return xp.where(is_main[:, None], main, reserve)

@@ -2,14 +2,29 @@
 
 import math
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import equinox as eqx
+import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Float, Int
 
-from .._numerics.arrays import namespace
-from .base import Points, Proposal
+from .._numerics.arrays import Numbers, namespace
+from .base import AnyArray, Generator, Points, Proposal
+
+#: Variances are kept above this share of the largest, which is what `eigh` resolves; and above
+#: the square of what separates two values of u in float64.
+_LEAST_VARIANCE_RATIO = 1e-12
+_LEAST_VARIANCE = 1e-16
+#: No component's weight is zero, so that its logarithm is finite.
+_LEAST_WEIGHT = 1e-12
+#: Padded sizes start at these, and grow by this factor: few sizes, and little wasted work.
+_FEWEST_COMPONENTS = 8
+_FEWEST_AXES = 4
+_SIZE_FACTOR = 4
+#: Products give a squared distance to about 1e-5 in float32. Divided by the square of a `rest`
+#: below this, that would show in the weights.
+_NARROWEST_REST = 0.2
 
 
 class Component(NamedTuple):
@@ -21,19 +36,22 @@ class Component(NamedTuple):
     rest: float = 1.0
 
     @staticmethod
-    def round(mean: np.ndarray, scale: float = 1.0) -> "Component":
+    def round(mean: Float[np.ndarray, " d"], scale: float = 1.0) -> "Component":
         return Component(mean, np.zeros((len(mean), 0)), np.zeros(0), scale)
 
     @staticmethod
-    def of(mean: np.ndarray, covariance: np.ndarray, tolerance: float = 0.0) -> "Component":
+    def of(
+        mean: Float[np.ndarray, " d"], covariance: Float[np.ndarray, "d d"], tolerance: float = 0.0
+    ) -> "Component":
         """Directions whose scale is within `tolerance` of the median one need no axis."""
         variances, axes = np.linalg.eigh(covariance)
-        scales = np.sqrt(np.maximum(variances, max(1e-12 * variances[-1], 1e-16)))
+        least = max(_LEAST_VARIANCE_RATIO * variances[-1], _LEAST_VARIANCE)
+        scales = np.sqrt(np.maximum(variances, least))
         rest = float(np.median(scales))
         own = np.abs(np.log(scales / rest)) >= tolerance
         return Component(mean, axes[:, own], scales[own], 1.0 if own.all() else rest)
 
-    def stretch(self, z: np.ndarray, power: float = 1.0) -> np.ndarray:
+    def stretch(self, z: Float[np.ndarray, "... d"], power: float = 1.0) -> np.ndarray:
         """z times the covariance to half that power."""
         rest = self.rest**power
         return rest * z + (z @ self.axes) * (self.scales**power - rest) @ self.axes.T
@@ -42,30 +60,28 @@ class Component(NamedTuple):
 class GaussianProposal(Proposal):
     """A Gaussian mixture over u. The last `defensive` components guard against a poor fit."""
 
-    weights: Float[Any, " components"]
-    means: Float[Any, "components d"]
-    axes: Float[Any, "components d rank"]
-    scales: Float[Any, "components rank"]
-    rest: Float[Any, " components"]
+    weights: Float[AnyArray, " components"]
+    means: Float[AnyArray, "components d"]
+    axes: Float[AnyArray, "components d rank"]
+    scales: Float[AnyArray, "components rank"]
+    rest: Float[AnyArray, " components"]
     defensive: int = eqx.field(static=True, default=0)
 
     @staticmethod
     def of(
-        components: Sequence[Component], weights: Any = None, defensive: int = 0
+        components: Sequence[Component], weights: Numbers | None = None, defensive: int = 0
     ) -> "GaussianProposal":
-        weights = np.ones(len(components)) if weights is None else np.maximum(weights, 1e-12)
-        rank, rest = (
-            max(len(component.scales) for component in components),
-            np.array([b.rest for b in components]),
-        )
-        axes = np.zeros((len(components), len(components[0].mean), rank))
+        count = len(components)
+        weights = np.ones(count) if weights is None else np.maximum(weights, _LEAST_WEIGHT)
+        means = np.array([component.mean for component in components])
+        rest = np.array([component.rest for component in components])
+        rank = max(len(component.scales) for component in components)
+        axes = np.zeros((count, means.shape[1], rank))
         scales = np.repeat(rest[:, None], rank, axis=1)
         for k, component in enumerate(components):
-            axes[k, :, : len(component.scales)], scales[k, : len(component.scales)] = (
-                component.axes,
-                component.scales,
-            )
-        means = np.array([component.mean for component in components])
+            own = len(component.scales)
+            axes[k, :, :own] = component.axes
+            scales[k, :own] = component.scales
         return GaussianProposal(weights / weights.sum(), means, axes, scales, rest, defensive)
 
     @staticmethod
@@ -76,41 +92,80 @@ class GaussianProposal(Proposal):
     def components(self) -> list[Component]:
         parts = zip(self.means, self.axes, self.scales, self.rest, self.axes.any(1))
         return [
-            Component(mean, axes[:, own], s[own], float(rest)) for mean, axes, s, rest, own in parts
+            Component(mean, axes[:, own], scales[own], float(rest))
+            for mean, axes, scales, rest, own in parts
         ]
 
     @property
-    def centres(self) -> Float[Any, "components d"]:
+    def centres(self) -> Float[AnyArray, "components d"]:
         return self.means
 
     @property
     def aimed(self) -> int:
         return len(self.weights) - self.defensive
 
-    def log_components(self, u: Points) -> Float[Any, "... components"]:
-        xp = namespace(self, u)
-        u, rest = xp.asarray(u), self.rest[:, None]
-        if xp is np:  # with no array of points by components by dimensions
-            along = (u @ _side_by_side(self.axes)).reshape(*u.shape[:-1], *self.scales.shape)
-            along = along - (self.means[:, :, None] * self.axes).sum(1)
-            distance = (u * u).sum(-1)[..., None] - 2 * u @ self.means.T + (self.means**2).sum(1)
-            square = distance / self.rest**2 + (along**2 * (self.scales**-2 - rest**-2)).sum(-1)
-        else:  # with no difference of large squares, which float32 would lose if it is narrow
-            gap = u[..., None, :] - self.means
-            along = xp.einsum("...kd,kdr->...kr", gap, self.axes, precision="highest")
-            gap = gap - xp.einsum("...kr,kdr->...kd", along, self.axes, precision="highest")
-            square = ((gap / rest) ** 2).sum(-1) + ((along / self.scales) ** 2).sum(-1)
-        log_volume = xp.log(self.scales / rest).sum(1) + self.dimension * xp.log(self.rest)
-        constant = 0.5 * self.dimension * math.log(2 * math.pi)
-        return xp.log(self.weights) - log_volume - constant - 0.5 * square
+    def padded(self) -> tuple[Proposal, int]:
+        """The last component is repeated at no weight, and axes of zeros are added."""
+        count, dimension, rank = self.axes.shape
+        rows = np.minimum(np.arange(_padded_size(count, _FEWEST_COMPONENTS)), count - 1)
+        more = min(_padded_size(rank, _FEWEST_AXES), max(dimension, rank)) - rank
+        rest = np.asarray(self.rest)[rows]
+        kind = GaussianProposal if rest.min() < _NARROWEST_REST else _WideGaussianProposal
+        padded = kind(
+            np.pad(self.weights, (0, len(rows) - count)),
+            np.asarray(self.means)[rows],
+            np.pad(np.asarray(self.axes)[rows], ((0, 0), (0, 0), (0, more))),
+            np.hstack([np.asarray(self.scales)[rows], np.repeat(rest[:, None], more, axis=1)]),
+            rest,
+        )
+        return padded, self.aimed if self.defensive else len(rows)
 
-    def draw_from(self, generator: Any, component: Any) -> Float[Any, "count d"]:
-        count, axes = len(component), _side_by_side(self.axes)
+    def log_components(self, u: Points) -> Float[AnyArray, "... components"]:
+        xp = namespace(self, u)
+        log_volume = xp.log(self.scales / self.rest[:, None]).sum(1)
+        log_volume += self.dimension * (xp.log(self.rest) + 0.5 * math.log(2 * math.pi))
+        return xp.log(self.weights) - log_volume - 0.5 * self._squared_distances(xp.asarray(u))
+
+    def _squared_distances(self, u: Points) -> Float[AnyArray, "... components"]:
+        """From each mean, in standard deviations, with no difference of large squares."""
+        if namespace(self, u) is np:
+            return self._squared_distances_by_products(u)
+        gap = u[..., None, :] - self.means
+        along = jnp.einsum("...kd,kdr->...kr", gap, self.axes, precision="highest")
+        gap = gap - jnp.einsum("...kr,kdr->...kd", along, self.axes, precision="highest")
+        return ((gap / self.rest[:, None]) ** 2).sum(-1) + ((along / self.scales) ** 2).sum(-1)
+
+    def _squared_distances_by_products(self, u: Points) -> Float[AnyArray, "... components"]:
+        """The same with no array of points by components by dimensions: quicker, less precise."""
+        along = (u @ _side_by_side(self.axes)).reshape(*u.shape[:-1], *self.scales.shape)
+        along = along - (self.means[:, :, None] * self.axes).sum(1)
+        plain = (u * u).sum(-1)[..., None] - 2 * u @ self.means.T + (self.means**2).sum(1)
+        stretched = along**2 * (self.scales**-2 - self.rest[:, None] ** -2)
+        return plain / self.rest**2 + stretched.sum(-1)
+
+    def draw_from(
+        self, generator: Generator, component: Int[AnyArray, " count"]
+    ) -> Float[AnyArray, "count d"]:
+        count = len(component)
+        axes = _side_by_side(self.axes)
         z = generator.standard_normal((count, self.dimension))
         chosen = component[:, None, None] == np.arange(len(self.weights))[:, None]
         extra = (chosen * (self.scales - self.rest[:, None])).reshape(count, self.scales.size)
         return self.means[component] + self.rest[component, None] * z + (z @ axes) * extra @ axes.T
 
 
-def _side_by_side(axes: Float[Any, "components d rank"]) -> Float[Any, "d components*rank"]:
+class _WideGaussianProposal(GaussianProposal):
+    """A mixture that is wide enough for the quicker formula in float32 too."""
+
+    def _squared_distances(self, u: Points) -> Float[AnyArray, "... components"]:
+        return self._squared_distances_by_products(u)
+
+
+def _padded_size(size: int, fewest: int) -> int:
+    while fewest < size:
+        fewest *= _SIZE_FACTOR
+    return fewest
+
+
+def _side_by_side(axes: Float[AnyArray, "components d rank"]) -> Float[AnyArray, "d all"]:
     return axes.transpose(1, 0, 2).reshape(axes.shape[1], axes.shape[0] * axes.shape[2])

@@ -1,159 +1,221 @@
-"""The one place where a kernel for one sample meets batches, compilation and devices."""
+"""The one place where kernels meet batches, threads, devices and processes.
 
+Every batch runs whole on one device, by the same programs, so no result depends on how many
+devices or processes share the work.
+"""
+
+import collections
+import dataclasses
 import functools
-import math
-import os
-from collections.abc import Callable, Hashable
-from concurrent.futures import ThreadPoolExecutor
-from typing import Any
+from collections.abc import Callable, Iterator
+from concurrent.futures import Future, ThreadPoolExecutor
+from typing import Generic, TypeVar
 
-import equinox as eqx
 import jax
 import numpy as np
-from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxtyping import PyTree
 
-from .._compat.compiler import compiler_options
-from .._compat.lapack import unshared
+from .._compile.host import current_host
+from .._compile.packed import Packed
+from .._compile.programs import Program, Step, program
 from .._numerics.arrays import float_type
-from .._problems import black_box
+from .devices import in_flight
+from .progress import Progress
 
 #: kernel(shared, *row) computes one sample. It must be a module-level function.
 Kernel = Callable[..., PyTree]
+Outcome = TypeVar("Outcome")
 
-_CPU_BYTES = 6 * 2**20  # larger batches fall out of the cache
-_MOST_THREADS, _THREAD_BYTES = 16, 2**28  # the bytes are for all threads together
-
-
-def batch_size(numbers: int, most: int, device: Any = None) -> int:
-    """A power of two that suits the device, for samples that hold so many numbers each."""
-    device, room = device or jax.local_devices()[0], _CPU_BYTES
-    if device.platform != "cpu":
-        room, most = (device.memory_stats() or {}).get("bytes_limit", 8 * 2**30) // 16, 64 * most
-    return 2 ** int(math.log2(min(max(room / (4 * max(numbers, 1)), 1), most)))
+#: Threads start only as they are needed; this is more than any machine's batches in flight.
+_WORKERS = ThreadPoolExecutor(128, thread_name_prefix="jaxceis-batch")
 
 
-def _threads(numbers: int) -> int:
-    """How many batches of so many numbers a CPU runs at once. One alone leaves most cores idle."""
-    if numbers < 2**16:  # done before a thread could start
-        return 1
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-    return max(min(cores or 1, _MOST_THREADS, _THREAD_BYTES // (4 * numbers)), 1)
+class Call:
+    """Runs the steps of a pipeline, for batches of one size on one device.
+
+    It first goes through them with shapes alone, which sets them all compiling at once.
+    """
+
+    def __init__(self, device: jax.Device, size: int, owner: object):
+        self.device = device
+        self.size = size
+        self.static_size = Packed.of(size)  #: for a step with no rows among its arguments
+        self.programs: dict[Step, Program] = {}
+        self.is_ready = False
+        self._owner = owner
+
+    def __call__(self, step: Step, *arguments: PyTree) -> PyTree:
+        if self.is_ready:
+            return self.programs[step].executable.result()(*jax.tree.leaves(arguments))
+        self.programs[step] = program(step, arguments, self.device, self._owner)
+        return self.programs[step].outputs
 
 
-class _Static:
-    """The non-array part of a pytree, as a key for the compilation cache."""
+@dataclasses.dataclass(frozen=True)
+class Pipeline:
+    """function(call, shared, *rows) takes one batch through steps that are compiled apart.
 
-    def __init__(self, tree: PyTree):
-        self.structure: Any = jax.tree.structure(tree)
-        leaves = jax.tree.leaves(tree)
-        self.leaves = [None if eqx.is_array(leaf) else leaf for leaf in leaves]
-        self.key = tuple(leaf if isinstance(leaf, Hashable) else id(leaf) for leaf in self.leaves)
-        self.hash = hash((self.structure, self.key))
+    What passes between the steps stays on the device.
+    """
 
-    def __hash__(self) -> int:
-        return self.hash
-
-    def __eq__(self, other: Any) -> bool:
-        return self.key == other.key and self.structure == other.structure
-
-    def rebuild(self, arrays: list[Any]) -> PyTree:
-        given = iter(arrays)
-        return self.structure.unflatten([next(given) if s is None else s for s in self.leaves])
+    function: Callable[..., PyTree]
 
 
-@functools.cache
-def compiled(kernel: Kernel, devices: tuple[Any, ...]) -> Any:
-    def batch(static: _Static, arrays: list[Any], rows: tuple[Any, ...]) -> PyTree:
-        @unshared
-        def local(arrays: list[Any], rows: tuple[Any, ...]) -> PyTree:
-            with jax.default_matmul_precision("highest"):
-                return jax.vmap(functools.partial(kernel, static.rebuild(arrays)))(*rows)
-
-        if len(devices) == 1:
-            return local(arrays, rows)
-        split = PartitionSpec("samples")
-        spread = jax.shard_map(
-            local,
-            mesh=_mesh(devices),
-            in_specs=(PartitionSpec(), split),
-            out_specs=split,
-            check_vma=False,
-        )
-        # Every host gets every result, so that all take the same decisions.
-        return jax.lax.with_sharding_constraint(spread(arrays, rows), _sharding(devices))
-
-    options = compiler_options(devices[0].platform) or None
-    return jax.jit(batch, static_argnums=0, compiler_options=options)
+def _each_row(kernel: Kernel, shared: PyTree, *rows: PyTree) -> PyTree:
+    return jax.vmap(functools.partial(kernel, shared))(*rows)
 
 
-def _mesh(devices: tuple[Any, ...]) -> Mesh:
-    return Mesh(np.array(devices), ("samples",))
+def _as_pipeline(kernel: Kernel | Pipeline) -> Pipeline:
+    if isinstance(kernel, Pipeline):
+        return kernel
+    static = Packed.of(kernel)
+    return Pipeline(lambda call, shared, *rows: call(_each_row, static, shared, *rows))
 
 
-def _sharding(devices: tuple[Any, ...], *axes: str) -> NamedSharding:
-    return NamedSharding(_mesh(devices), PartitionSpec(*axes))
+@dataclasses.dataclass(frozen=True)
+class Task(Generic[Outcome]):
+    """What to do for each batch. Both functions get its first row's index, and its count."""
+
+    arguments: Callable[[int, int, int], tuple[PyTree, ...]]  #: gets the batch's full size too
+    fetch: Callable[[PyTree, int, int], Outcome]  #: brings what is wanted of the output to the host
 
 
 class Batched:
-    """A kernel over any number of rows, in batches of a fixed size spread over all devices.
+    """A kernel or a pipeline over any number of rows, in batches of a fixed size.
 
-    Each device runs the same program on `size` rows, however many devices there are. A lone CPU
-    runs several batches at once, as far as the `numbers` that each row holds allow. A `local`
-    kernel runs on one device, one batch at a time.
+    `numbers` is what one row holds in memory. A `local` kernel may call a black box: it runs on
+    one device, a batch at a time. A tuple `shared` reaches a pipeline as a tuple of packed parts.
     """
 
     def __init__(
-        self, kernel: Kernel, shared: PyTree, size: int, numbers: int = 0, *, local: bool = False
+        self,
+        kernel: Kernel | Pipeline,
+        shared: PyTree,
+        size: int,
+        numbers: int = 0,
+        *,
+        local: bool = False,
+        progress: Progress | None = None,
     ):
-        self.devices = tuple(jax.local_devices()[:1] if local else jax.devices())
-        self.function, self.static = compiled(kernel, self.devices), _Static(shared)
-        self.arrays = [self._place(leaf) for leaf in jax.tree.leaves(shared) if eqx.is_array(leaf)]
-        self.width = size * len(self.devices)
-        lone = not local and [device.platform for device in self.devices] == ["cpu"]
-        self.threads = _threads(size * numbers) if lone else 1
-        self.capacity = self.width * self.threads  #: rows that keep the machine busy
+        self.pipeline = _as_pipeline(kernel)
+        self.size = size
+        self.local = local
+        self.devices = jax.local_devices()[:1] if local else jax.local_devices()
+        self.processes = 1 if local else jax.process_count()
+        self.in_flight = 1 if local else in_flight(size * numbers, self.devices)
+        self.progress = progress or Progress()
+        self._shared = Packed.of(shared)
+        if isinstance(kernel, Pipeline) and isinstance(shared, tuple):
+            self._shared = tuple(map(Packed.of, shared))
+        self._calls: dict[jax.Device, tuple[Call, PyTree]] = {}
 
-    def _place(self, array: Any, *axes: str) -> Any:
-        if array.dtype != float_type() and jax.dtypes.issubdtype(array.dtype, np.floating):
-            array = np.asarray(array, float_type())
-        if len(self.devices) == 1:
-            return array
-        array = np.asarray(array)
-        return jax.make_array_from_callback(
-            array.shape, _sharding(self.devices, *axes), array.__getitem__
-        )
+    @property
+    def capacity(self) -> int:
+        """The rows that keep every device of every process busy."""
+        return self.size * self.in_flight * self.processes
 
     def __call__(self, *rows: np.ndarray) -> PyTree:
         """Results in NumPy. The last batch is padded with NaN, which a `BlackBox` never sees."""
-        count = len(rows[0])
-        padded = [_pad(row, -count % self.width) for row in rows]
+        batches = self.run(len(rows[0]), _on_rows(rows))
+        return jax.tree.map(lambda *parts: np.concatenate(parts), *batches)
+
+    def prepare(self, *rows: np.ndarray) -> None:
+        """Start compiling for rows like these, and return at once."""
+        self.prepare_task(_on_rows(rows))
+
+    def prepare_task(self, task: Task) -> None:
+        self._call_on(self.devices[0], task)
+
+    def run(self, count: int, task: Task[Outcome]) -> list[Outcome]:
+        """The outcome of each batch, in order. With many batches, processes take a share each."""
+        if self.processes == 1 or count <= self.size:
+            return self._run_here(0, count, task)
+        from .processes import gathered
+
+        share = -(-count // (self.size * self.processes)) * self.size
+        first = jax.process_index() * share
+        return gathered(lambda: self._run_here(first, min(first + share, count), task))
+
+    def _run_here(self, first: int, stop: int, task: Task[Outcome]) -> list[Outcome]:
+        """A batch that exhausts its device's memory is tried again at half the size."""
+        outcomes: list[Outcome] = []
+        while True:
+            try:
+                for outcome in self._stream(first, stop, task):
+                    outcomes.append(outcome)
+                    first += self.size
+                return outcomes
+            except jax.errors.JaxRuntimeError as error:
+                if "RESOURCE_EXHAUSTED" not in str(error) or self.size == 1:
+                    raise
+                self.size //= 2
+                self._calls = {}
+
+    def _stream(self, first: int, stop: int, task: Task[Outcome]) -> Iterator[Outcome]:
+        host = current_host()
+        starts = range(first, stop, self.size)
+        self._compile(self.devices[: len(starts)], task)
+        running: collections.deque[Future] = collections.deque()
+        host.runs += 1
+        try:
+            for turn, start in enumerate(starts):
+                device = self.devices[turn % len(self.devices)]
+                running.append(self._submit(device, task, start, min(self.size, stop - start)))
+                if len(running) >= self.in_flight:
+                    yield self._oldest(running)
+            while running:
+                yield self._oldest(running)
+        finally:
+            if self.local and running:
+                host.abandon(running[0])
+            host.runs -= 1
+
+    def _oldest(self, running: collections.deque[Future]) -> object:
+        current_host().wait(running[0], self.progress)
+        return running.popleft().result()
+
+    def _submit(self, device: jax.Device, task: Task, start: int, count: int) -> Future:
+        call, shared = self._calls[device]
         x64 = float_type() == np.float64
 
-        def run(start: int) -> PyTree:
-            batch = tuple(self._place(row[start : start + self.width], "samples") for row in padded)
-            result = self.function(self.static, self.arrays, batch)
-            # Dispatch runs ahead of one device; collectives of overlapping calls can deadlock.
-            return result if len(self.devices) == 1 else jax.block_until_ready(result)
-
-        def in_thread(start: int) -> PyTree:
+        def work() -> object:
             with jax.enable_x64(x64):  # a thread does not inherit it
-                return jax.block_until_ready(run(start))
+                arguments = task.arguments(start, count, call.size)
+                return task.fetch(self.pipeline.function(call, shared, *arguments), start, count)
 
-        results, starts = [run(0)], range(self.width, count, self.width)  # the first compiles
-        if self.threads > 1 and starts:
-            with ThreadPoolExecutor(self.threads) as pool:
-                results += pool.map(in_thread, starts)
-        else:
-            results += map(run, starts)
-        out = jax.tree.map(lambda *parts: np.concatenate(parts)[:count], *results)
-        if black_box.raised:
-            error = black_box.raised[0]
-            black_box.raised.clear()
-            raise error
-        return out
+        return _WORKERS.submit(work)
+
+    def _compile(self, devices: list[jax.Device], task: Task) -> None:
+        calls = [self._call_on(device, task) for device in devices]
+        executables = [step.executable for call in calls for step in call.programs.values()]
+        for executable in executables:
+            if not executable.done():
+                with self.progress.during("compiling"):
+                    current_host().wait(executable, self.progress)
+
+    def _call_on(self, device: jax.Device, task: Task) -> Call:
+        if device not in self._calls:
+            call = Call(device, self.size, current_host() if self.local else None)
+            with self.progress.during("compiling"):
+                self.pipeline.function(call, self._shared, *task.arguments(0, 0, self.size))
+            call.is_ready = True
+            self._calls[device] = (call, jax.device_put(self._shared, device))
+        return self._calls[device][0]
 
 
-def _pad(rows: np.ndarray, extra: int) -> np.ndarray:
-    fill = np.nan if rows.dtype.kind == "f" else 0
-    return np.concatenate([rows, np.full((extra, *rows.shape[1:]), fill, rows.dtype)])
+def _on_rows(rows: tuple[np.ndarray, ...]) -> Task[PyTree]:
+    def arguments(start: int, count: int, size: int) -> tuple[np.ndarray, ...]:
+        return tuple(_padded(column[start : start + count], size) for column in rows)
+
+    def fetch(output: PyTree, start: int, count: int) -> PyTree:
+        return jax.tree.map(lambda column: np.asarray(column)[:count], output)
+
+    return Task(arguments, fetch)
+
+
+def _padded(rows: np.ndarray, size: int) -> np.ndarray:
+    is_real = rows.dtype.kind == "f"
+    dtype = float_type() if is_real else rows.dtype
+    padded = np.full((size, *rows.shape[1:]), np.nan if is_real else 0, dtype)
+    padded[: len(rows)] = rows
+    return padded

@@ -1,34 +1,163 @@
-"""The final stage of importance sampling: weighted samples, their diagnostics and by-products."""
+"""The final stage of importance sampling: drawn, weighed and added up on the device."""
 
 import dataclasses
+from typing import NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Array, Bool, Float, PyTree, Shaped
 
-from .._io.result import Curve, Result, WeightedSamples
+from .._compile.packed import Packed
+from .._compile.programs import engine
+from .._io.result import Curve, Result
 from .._io.stage import Stage
-from .._numerics.random import Stream
-from .._numerics.tally import normalised
+from .._numerics import random
+from .._numerics.sums import Sums, batch_sums
 from .._problems.base import Problem
 from .._proposals.base import Proposal
+from .._proposals.gaussian import GaussianProposal
 from .._status import Ending, Status
-from . import kernels
+from . import kept, kernels
+from .batches import Batched, Call, Pipeline, Task
+from .draws import Draws, Source, Span, draw, drawn
 from .driver import Sampler
-from .session import Points, Session
+from .realisations import Realisations, realise
+from .session import Session
 
-_BLOCK = 256  # points drawn from one generator, whatever the batch size
-_KEPT = 8192
+#: An error bar needs this many effective samples; half as many if no c.o.v. is promised.
+_FEWEST_EFFECTIVE = 50
+#: The largest sample's share of the estimate, over the c.o.v.: it may hold a quarter of the
+#: variance, and far less if Hill's index shows a heavy tail.
+_LARGEST_SHARE = 0.5
+_LARGEST_SHARE_IF_HEAVY = 0.1
+_HEAVY_TAIL = 0.7
+#: The c.o.v. that the largest sample is judged by, when the goal has none.
+_LOOSE_COV = 0.3
+#: Samples for each effective one, beyond which a new search may pay; d / 2 is added.
+_UNEVEN = 8
+#: A run is given up when so many samples have found no failure; or when so many count for less
+#: than this share of their number.
+_BARREN_SAMPLES = 4096
+_DEGENERATE_SAMPLES = 20_000
+_DEGENERATE_SHARE = 1e-3
+#: One wild sample must not decide the mean coarseness.
+_MOST_COARSENESS = 10
+#: What one sample is expected to cost in variance, in planning the size of the batches.
+_PLANNED_VARIANCE = 4
+
+
+class Summary(NamedTuple):
+    """All that the host needs of a batch. Its size does not grow with the batch's."""
+
+    sums: Sums
+    heaviest: Shaped[Array, "few d"]  #: the points of the largest weights
+    is_broken: Shaped[Array, ""]
+
+
+class Details(NamedTuple):
+    """Every sample of a batch. It stays on the device unless the host has a use for it."""
+
+    draws: Draws
+    x: PyTree
+    log_weights: Shaped[Array, " size"]  #: NaN where the model broke
+
+
+@Pipeline
+def weighted_samples(call: Call, shared: tuple[Packed, ...], span: Span) -> PyTree:
+    problem, source, published = shared
+    draws = call(draw, source, span, call.static_size)
+    realisations, x = call(realise, problem, draws.u)
+    summary, log_weights = call(_weigh, realisations, draws, published)
+    return summary, Details(draws, x, log_weights)
+
+
+@engine
+def _weigh(
+    realisations: Realisations, draws: Draws, published: bool
+) -> tuple[Summary, Float[Array, " size"]]:
+    samples = kernels.samples(realisations, draws.words, published)
+    log_weights = jnp.where(draws.strata.any(0), samples.log_value + draws.log_ratio, -jnp.inf)
+    is_broken: Bool[Array, " size"] = jnp.isnan(log_weights)
+    coarseness = jnp.minimum(jnp.nan_to_num(samples.coarseness), _MOST_COARSENESS)
+    columns = jnp.column_stack([coarseness, samples.fractions]).astype(log_weights.dtype)
+    sums, largest = batch_sums(jnp.where(is_broken, -jnp.inf, log_weights), columns, draws.strata)
+    return Summary(sums, draws.u[largest[: kept.HEAVIEST]], is_broken.any()), log_weights
+
+
+class ImportanceSampler(Sampler):
+    def __init__(self, session: Session, published: bool, refit_above: float = np.inf):
+        """A proposal counts as poor if more than `refit_above` further samples are called for."""
+        self.session = session
+        self.published = published
+        self.refit_above = refit_above
+        self.gave_up = False
+        self._kernel: Batched | None = None
+        self.width = session.width(self._batched(GaussianProposal.standard(session.dimension)))
+
+    def prepare(self) -> None:
+        """Start compiling, so that it goes on during the search."""
+        kernel = self._batched(GaussianProposal.standard(self.session.dimension))
+        kernel.prepare_task(self._task(Stage()))
+
+    def _batched(self, proposal: Proposal) -> Batched:
+        session = self.session
+        shared = (session.problem, Source.of(proposal), self.published)
+        planned = session.goal.samples or _PLANNED_VARIANCE / session.goal.precision**2
+        return session.for_final_stage(weighted_samples, shared, planned)
+
+    def _task(self, stage: Stage) -> Task[tuple[Summary, Details | None]]:
+        streams = self.session.streams.child(random.Stream.FINAL_STAGE, stage.attempt)
+        has_room = kept.room(stage.kept, self.session.dimension) > 0
+
+        def fetch(output: PyTree, start: int, count: int) -> tuple[Summary, Details | None]:
+            summary = jax.tree.map(np.asarray, output[0])
+            is_wanted = summary.is_broken or has_room
+            return summary, jax.tree.map(np.asarray, output[1]) if is_wanted else None
+
+        return Task(lambda start, count, _: (Span.of(streams, stage.count + start, count),), fetch)
+
+    def advance(self, stage: Stage, count: int) -> Stage:
+        assert stage.proposal is not None
+        self._kernel = self._kernel or self._batched(stage.proposal)
+        self.session.spend(count)
+        summaries, details = zip(*self._kernel.run(count, self._task(stage)))
+        samples = stage.kept or kept.nothing(self.session.problem.inputs)
+        fetched = [batch for batch in details if batch is not None]
+        for batch in fetched:
+            self._note_broken(batch, stage.count + count)
+        samples = kept.with_first(samples, [(b.draws.u, b.x, b.log_weights) for b in fetched])
+        samples = kept.with_heaviest(samples, [(s.heaviest, s.sums.log_largest) for s in summaries])
+        tally = stage.tally.add_sums([summary.sums for summary in summaries])
+        return dataclasses.replace(stage, tally=tally, kept=samples)
+
+    def _note_broken(self, batch: Details, total: int) -> None:
+        is_broken = np.isnan(batch.log_weights)
+        if is_broken.any():
+            u, log_ratio, (is_aimed, _), _ = batch.draws
+            log_share = np.log(len(u) / total)
+            self.session.note_final(u.astype(float), is_broken, log_ratio + log_share, is_aimed)
+
+    def doubt(self, stage: Stage, cov: float | None) -> Ending | None:
+        return weight_doubt(stage, cov)
+
+    def hopeless(self, stage: Stage, needed: float) -> bool:
+        tally = stage.tally
+        uneven = tally.count > (_UNEVEN + self.session.dimension / 2) * tally.effective_size
+        self.gave_up = tally.found and uneven and needed - stage.count > self.refit_above
+        worthless = tally.effective_size < _DEGENERATE_SHARE * tally.count
+        degenerate = worthless and tally.count >= _DEGENERATE_SAMPLES
+        barren = not tally.found and tally.count >= _BARREN_SAMPLES
+        return self.gave_up or (self.session.goal.samples is None and (degenerate or barren))
 
 
 def indexed_draws(
     session: Session, proposal: Proposal, attempt: int, start: int, count: int
-) -> tuple[Points, np.ndarray, np.ndarray]:
-    """Points start, start + 1, ... of a proposal, which are defensive, and their key data."""
-    streams, first = session.streams.child(Stream.FINAL_STAGE, attempt), start // _BLOCK
-    blocks = range(first, (start + count - 1) // _BLOCK + 1)
-    drawn = [proposal.draw(streams.generator(block), _BLOCK) for block in blocks]
-    u, component = (np.concatenate(part)[start % _BLOCK :][:count] for part in zip(*drawn))
-    return u, component >= proposal.aimed, streams.sample_keys(start, count)
+) -> tuple[Float[np.ndarray, "count d"], Bool[np.ndarray, " count"], np.ndarray]:
+    """The points of a final stage on the host, which of them are defensive, and their key data."""
+    streams = session.streams.child(random.Stream.FINAL_STAGE, attempt)
+    draws = drawn(proposal, streams, start, count)
+    return draws.u.astype(float), draws.strata[1], draws.words
 
 
 def defensive_share(proposal: Proposal) -> float:
@@ -39,75 +168,17 @@ def weight_doubt(stage: Stage, cov: float | None) -> Ending | None:
     tally = stage.tally
     if not tally.found:
         return Ending.of(Status.NO_FAILURE)
-    # No one sample may hold more than a quarter of the variance, and far less under a heavy tail.
-    allowed = (0.1 if tally.tail_index > 0.7 else 0.5) * (cov or 0.3)
-    if tally.effective_size < (50 if cov else 25) or tally.largest_share > allowed:
-        return Ending(
-            Status.DEGENERATE,
-            f"The weights are degenerate: {tally.count:,} samples count as "
-            f"{tally.effective_size:.0f}, and one holds {tally.largest_share:.1%} of the estimate, "
-            "so the error bar may be too small. Draw more samples. Under a published method, also "
-            "try Auto, more samples_per_level, or a family that suits the problem.",
-        )
-    return None
-
-
-class ImportanceSampler(Sampler):
-    def __init__(self, session: Session, published: bool, refit_above: float):
-        """A proposal counts as poor if more than `refit_above` further samples are called for."""
-        self.session, self.refit_above, self.gave_up = session, refit_above, False
-        self.kernel = session.batched(kernels.sample, (session.problem, published))
-        self.width = 16 * self.kernel.capacity if not session.traits.black_box else _BLOCK
-
-    def advance(self, stage: Stage, count: int) -> Stage:
-        assert stage.proposal is not None
-        u, defensive, words = indexed_draws(
-            self.session, stage.proposal, stage.attempt, stage.count, count
-        )
-        self.session.spend(count)
-        (log_value, fractions, coarseness), x = self.kernel(u, words)
-        log_ratio, broken = stage.proposal.log_ratio(u), np.isnan(log_value)
-        log_share = np.log(count / (stage.count + count))
-        self.session.note_final(u, broken, log_ratio + log_share, ~defensive)
-        log_weights = np.where(broken, -np.inf, log_value + log_ratio)
-        columns = np.column_stack(
-            [np.ones(count), np.minimum(np.nan_to_num(coarseness), 10), fractions]
-        )
-        tally = stage.tally.add(log_weights, columns, defensive)
-        return dataclasses.replace(stage, tally=tally, kept=keep(stage.kept, u, x, log_weights))
-
-    def doubt(self, stage: Stage, cov: float | None) -> Ending | None:
-        return weight_doubt(stage, cov)
-
-    def hopeless(self, stage: Stage, needed: float) -> bool:
-        tally = stage.tally
-        uneven = tally.count > (8 + self.session.dimension / 2) * tally.effective_size
-        self.gave_up = tally.found and uneven and needed - stage.count > self.refit_above
-        degenerate = tally.effective_size < 1e-3 * tally.count and tally.count >= 20_000
-        barren = not tally.found and tally.count >= 4096
-        return self.gave_up or (self.session.goal.samples is None and (degenerate or barren))
-
-
-def keep(kept: dict | None, u: Points, x: dict, log_weights: np.ndarray) -> dict:
-    """The first samples that count, as a fair weighted sample; and the few that weigh the most."""
-    counts = log_weights > -np.inf
-    new = jax.tree.map(lambda a: a[counts], {"u": u, "x": x, "log_weights": log_weights})
-
-    def joined(name: str) -> dict:
-        return new if kept is None else jax.tree.map(lambda *a: np.concatenate(a), kept[name], new)
-
-    most = min(_KEPT, 2**20 // max(u.shape[1], 1))
-    full = kept is not None and len(kept["first"]["u"]) >= most
-    first = kept["first"] if kept and full else jax.tree.map(lambda a: a[:most], joined("first"))
-    candidates = joined("largest")
-    order = np.argsort(-candidates["log_weights"])[:6]
-    return {"first": first, "largest": jax.tree.map(lambda a: a[order], candidates)}
-
-
-def kept_samples(stage: Stage) -> WeightedSamples | None:
-    if stage.kept is None or not len((first := stage.kept["first"])["u"]):
+    allowed = _LARGEST_SHARE_IF_HEAVY if tally.tail_index > _HEAVY_TAIL else _LARGEST_SHARE
+    fewest = _FEWEST_EFFECTIVE if cov else _FEWEST_EFFECTIVE / 2
+    if tally.effective_size >= fewest and tally.largest_share <= allowed * (cov or _LOOSE_COV):
         return None
-    return WeightedSamples(first["x"], normalised(first["log_weights"]), first["u"])
+    return Ending(
+        Status.DEGENERATE,
+        f"The weights are degenerate: {tally.count:,} samples count as "
+        f"{tally.effective_size:.0f}, and one holds {tally.largest_share:.1%} of the estimate, "
+        "so the error bar may be too small. Draw more samples. Under a published method, also "
+        "try Auto, more samples_per_level, or a family that suits the problem.",
+    )
 
 
 def with_by_products(result: Result, problem: Problem, stage: Stage) -> tuple[Result, float]:
@@ -121,10 +192,11 @@ def with_by_products(result: Result, problem: Problem, stage: Stage) -> tuple[Re
     times = problem.times
     means, errors = tally.columns()
     coarseness, so_far, shares = np.split(means, [1, 1 + len(times)])
+    so_far = np.minimum(np.maximum.accumulate(so_far), 1)  # against rounding
     result = dataclasses.replace(
         result,
         over_time=Curve(times, so_far, errors[1 : 1 + len(times)]) if len(times) else None,
         shares=shares if problem.traits.shares else None,
-        failure_samples=kept_samples(stage),
+        failure_samples=kept.weighted_samples(stage.kept),
     )
     return result, float(coarseness[0])

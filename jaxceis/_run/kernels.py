@@ -1,77 +1,81 @@
-"""The compiled kernels, each for one sample. `Batched` maps them over rows."""
+"""What a search can ask of a problem at given points: a model stage, then an engine stage."""
 
-from typing import Any
-
+import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float, Int, UInt32
+from jaxtyping import Array, Float, Int, PyTree, UInt32
 
+from .._compile.packed import Packed
+from .._compile.programs import engine
 from .._inputs.inputs import Inputs, Values
-from .._numerics import random, tails
-from .._problems.base import Guide, Problem, Sample
-from .._problems.first_passage import FirstPassage
-
-Point = Float[Array, " d"]
-Words = UInt32[Array, "2"]
+from .._numerics import random
+from .._problems.base import Guide, Sample
+from .batches import Call, Pipeline
+from .realisations import Realisations, pull_back, realise
 
 
-def values(inputs: Inputs, u: Point) -> Values:
+def values(inputs: Inputs, u: Float[Array, " d"]) -> Values:
     x = inputs.from_normal(u)
     return {name: x[name] for name in inputs.random_names}
 
 
-def guide(problem: Problem, u: Point, part: Int[Array, ""]) -> Guide:
-    return problem.guide(u, part)
+@Pipeline
+def guide(call: Call, problem: Packed, u: PyTree, parts: PyTree) -> Guide:
+    return call(_guides, call(realise, problem, u)[0], parts)
 
 
-def slopes(problem: Problem, u: Point, part: Int[Array, ""]) -> tuple[Guide, Guide]:
-    """The guide and its gradient, taken only for the halves that the problem has."""
-    value, pull = jax.vjp(lambda u: problem.guide(u, part), u)
-    one, zero = jnp.ones((), u.dtype), jnp.zeros((), u.dtype)
-    return value, Guide(
-        pull(Guide(one, zero))[0] if problem.traits.has_margin else 0 * u,
-        pull(Guide(zero, one))[0] if problem.traits.has_factor else 0 * u,
-    )
+@engine
+def _guides(realisations: Realisations, parts: Int[Array, " count"]) -> Guide:
+    return realisations.map(lambda realisation, part: realisation.guide(part), parts)
 
 
-def sample(shared: tuple[Problem, bool], u: Point, words: Words) -> tuple[Sample, Values]:
+@Pipeline
+def slopes(call: Call, shared: tuple[Packed, Packed], u: PyTree, parts: PyTree) -> PyTree:
+    """The guide, and the gradients of the halves that are named."""
+    problem, halves = shared
+    value, inner = call(_guide_slopes, call(realise, problem, u)[0], halves, parts)
+    return value, call(pull_back, problem, u, inner)
+
+
+@engine
+def _guide_slopes(
+    realisations: Realisations, halves: tuple[str, ...], parts: Int[Array, " count"]
+) -> tuple[Guide, tuple[PyTree, ...]]:
+    def one(varying: PyTree, part: Int[Array, ""]) -> tuple[Guide, tuple[PyTree, ...]]:
+        smooth, rest = eqx.partition(varying, eqx.is_inexact_array)
+        value, pull = jax.vjp(
+            lambda smooth: realisations.whole(eqx.combine(smooth, rest)).guide(part), smooth
+        )
+        zeros = jax.tree.map(jnp.zeros_like, value)
+        seeds = [zeros._replace(**{half: 1 + getattr(zeros, half)}) for half in halves]
+        return value, tuple(pull(seed)[0] for seed in seeds)
+
+    return realisations.map_varying(one, parts)
+
+
+@Pipeline
+def sample(call: Call, shared: tuple[Packed, Packed], u: PyTree, words: PyTree) -> PyTree:
+    """A `Sample` at each point, and the random inputs there."""
     problem, published = shared
-    return problem.sample(u, random.sample_key(words), published), values(problem.inputs, u)
+    realisations, x = call(realise, problem, u)
+    return call(samples, realisations, words, published), x
 
 
-def direct_point(inputs: Inputs, words: Words) -> Point:
-    key = random.branch(random.sample_key(words), 5)
-    return random.normal(key, (inputs.dimension,), jnp.zeros(()).dtype)
-
-
-def direct_values(inputs: Inputs, words: Words) -> tuple[Point, Values]:
-    u = direct_point(inputs, words)
-    return u, values(inputs, u)
-
-
-def simulate(
-    shared: tuple[Problem, Any], words: Words, real: Bool[Array, ""]
-) -> tuple[Bool[Array, " levels"], Bool[Array, ""], Float[Array, ""] | None]:
-    """One direct sample: whether it fails, whether the model broke, and its log-likelihood."""
-    problem, levels = shared
-    u, key = jnp.where(real, direct_point(problem.inputs, words), jnp.nan), random.sample_key(words)
-    margins = problem.simulate(u, key, levels)
-    if problem.denominator is None:
-        return margins <= 0, jnp.isnan(margins[0]), None
-    log_data = problem.denominator.sample(u, key).log_value
-    return (
-        margins <= 0,
-        jnp.isnan(log_data) | (jnp.isnan(margins[0]) & (log_data > -jnp.inf)),
-        log_data,
+@engine
+def samples(realisations: Realisations, words: UInt32[Array, "count 2"], published: bool) -> Sample:
+    return realisations.map(
+        lambda realisation, words: realisation.sample(random.sample_key(words), published), words
     )
 
 
-def full_margin(problem: Problem, z: Float[Array, " all"]) -> Float[Array, ""]:
-    """A margin over every random number, the load's included, for subset simulation."""
-    u, rest = z[: problem.inputs.dimension], z[problem.inputs.dimension :]
-    if isinstance(problem, FirstPassage):
-        return problem.margins(u, lambda shape: rest.astype(jnp.float32).reshape(shape))[0]
-    if problem.traits.has_margin:
-        return problem.guide(u).margin
-    unused = random.sample_key(jnp.zeros(2, jnp.uint32))  # a lifetime's sample is exact
-    return tails.log_cdf(rest[0]) - problem.sample(u, unused).log_value
+@Pipeline
+def full_margin(call: Call, problem: Packed, u: PyTree, noise: PyTree) -> PyTree:
+    """A margin over every random number, the load's included."""
+    return call(_full_margins, call(realise, problem, u)[0], noise)
+
+
+@engine
+def _full_margins(
+    realisations: Realisations, noise: Float[Array, "count numbers"]
+) -> Float[Array, " count"]:
+    return realisations.map(lambda realisation, noise: realisation.full_margin(noise), noise)

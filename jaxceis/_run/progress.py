@@ -41,14 +41,14 @@ class Progress:
             )
 
     @property
-    def is_timed(self) -> bool:
-        return math.isfinite(self._seconds)
+    def seconds_left(self) -> float:
+        return self._deadline - time.monotonic()
 
     def check_time(self) -> None:
         """Raise once the time is up. Every process of a distributed run must call this alike."""
-        if not self.is_timed:
+        if self._seconds == math.inf:
             return
-        late = time.monotonic() > self._deadline
+        late = self.seconds_left < 0
         if jax.process_count() > 1:
             from jax.experimental import multihost_utils
 

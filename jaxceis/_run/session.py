@@ -1,5 +1,6 @@
 """A method's access to a problem: batched evaluations, counted against a budget and a clock."""
 
+import contextlib
 import dataclasses
 
 import numpy as np
@@ -13,7 +14,8 @@ from .._problems.base import WHOLE, Guide, Problem
 from .._proposals.base import Proposal
 from .._status import Status, Stopped
 from . import broken, kernels, repeats
-from .batches import Batched, Kernel, batch_size
+from .batches import Batched, Kernel, Pipeline
+from .devices import batch_size, most_rows
 from .goal import Goal
 from .progress import Progress
 
@@ -36,6 +38,11 @@ _GRADIENT_MEMORY = 4
 _POINTS_BATCH = 256
 _GRADIENTS_BATCH = 16
 _BLACK_BOX_BATCH = 1024
+#: Batches run back to back for so many rounds of the devices; then the host saves and checks.
+_ROUNDS_BETWEEN_SAVES = 32
+_BLACK_BOX_WIDTH = 1024
+#: What JAX raises for a model that it cannot differentiate, such as one with a while loop.
+_NOT_DIFFERENTIABLE = (ValueError, NotImplementedError)
 #: What `trace_broken` can cost.
 _TRACING_COST = 150
 
@@ -64,7 +71,7 @@ class Session:
         self.broken = Broken()
         self.levels: list[Level] = []
         self._repeats = repeats.Repeats()
-        self._batched: dict[Kernel, Batched] = {}
+        self._batched: dict[Kernel | Pipeline, Batched] = {}
 
     @property
     def warnings(self) -> tuple[str, ...]:
@@ -92,16 +99,43 @@ class Session:
         self.levels.append(Level(spent, proposal=proposal, **facts))
 
     def batched(
-        self, kernel: Kernel, shared: PyTree = None, most: int = _POINTS_BATCH, numbers: int = 0
+        self,
+        kernel: Kernel | Pipeline,
+        shared: PyTree = None,
+        most: int = _POINTS_BATCH,
+        numbers: int = 0,
     ) -> Batched:
         """A kernel over many rows. It gets `shared`, by default the problem, and one row."""
         if kernel not in self._batched:
-            local = self.traits.black_box
-            numbers = numbers or self.traits.numbers
-            size = self.size or batch_size(numbers, _BLACK_BOX_BATCH if local else most)
             shared = self.problem if shared is None else shared
-            self._batched[kernel] = Batched(kernel, shared, size, numbers, local=local)
+            self._batched[kernel] = self._new_batched(kernel, shared, most, numbers)
         return self._batched[kernel]
+
+    def for_final_stage(
+        self, kernel: Pipeline, shared: PyTree, samples: float, numbers: int = 0
+    ) -> Batched:
+        """Batches that suit a run of about so many samples."""
+        return self._new_batched(kernel, shared, most_rows(samples), numbers)
+
+    def width(self, kernel: Batched) -> int:
+        """The samples to draw between two chances to save."""
+        return _BLACK_BOX_WIDTH if kernel.local else _ROUNDS_BETWEEN_SAVES * kernel.capacity
+
+    def _new_batched(
+        self, kernel: Kernel | Pipeline, shared: PyTree, most: int, numbers: int
+    ) -> Batched:
+        local = self.problem.traits.black_box
+        numbers = numbers or self.traits.numbers
+        size = self.size or batch_size(numbers, _BLACK_BOX_BATCH if local else most)
+        return Batched(kernel, shared, size, numbers, local=local, progress=self.progress)
+
+    def prepare_search(self) -> None:
+        """Start compiling what a search will ask for, so that it compiles side by side."""
+        rows = (np.empty((0, self.dimension)), np.empty(0, np.int32))
+        self.batched(kernels.guide).prepare(*rows)
+        if not self._uses_differences(exact=False):
+            with contextlib.suppress(*_NOT_DIFFERENTIABLE):  # `slopes` finds that out again
+                self._slopes_kernel().prepare(*rows)
 
     def guide(
         self, u: Points, log_ratio: LogRatios | None = None, parts: Parts | int = WHOLE
@@ -116,19 +150,33 @@ class Session:
 
     def slopes(self, u: Points, parts: Parts, exact: bool = False) -> tuple[Guide, Guide]:
         """The guide and its gradient; `exact` is for when the gradient is itself the result."""
-        rough = self.traits.bounded and not exact
-        if self.traits.black_box or (rough and self.dimension <= _DIFFERENCE_DIMENSIONS):
+        if self._uses_differences(exact):
+            rough = self.traits.bounded and not exact
             return self._differences(u, parts, _STEP if rough else _FINE_STEP)
-        numbers = _GRADIENT_MEMORY * self.traits.numbers
-        kernel = self.batched(kernels.slopes, most=_GRADIENTS_BATCH, numbers=numbers)
         try:
-            value, slope = kernel(u, parts.astype(np.int32))
-        except (ValueError, NotImplementedError):  # such as a while loop in the model
+            self._slopes_kernel().prepare(u, parts.astype(np.int32))
+        except _NOT_DIFFERENTIABLE:
             self.traits = self.traits._replace(black_box=True)
             return self.slopes(u, parts, exact)
-        outputs = 2 if self.traits.has_margin and self.traits.has_factor else 1
-        self.spend(_GRADIENT_COST * outputs * len(u))
-        return self._cleaned(u, value), Guide(*(half.astype(float) for half in slope))
+        self.spend(_GRADIENT_COST * len(self._halves) * len(u))
+        value, gradients = self._slopes_kernel()(u, parts.astype(np.int32))
+        found = {half: gradient.astype(float) for half, gradient in zip(self._halves, gradients)}
+        return self._cleaned(u, value), Guide(0 * u, 0 * u)._replace(**found)
+
+    def _uses_differences(self, exact: bool) -> bool:
+        are_cheaper = self.traits.bounded and not exact and self.dimension <= _DIFFERENCE_DIMENSIONS
+        return self.traits.black_box or are_cheaper
+
+    @property
+    def _halves(self) -> tuple[str, ...]:
+        """The fields of the guide that can vary."""
+        if not self.traits.has_factor:
+            return ("margin",)
+        return Guide._fields if self.traits.has_margin else ("log_factor",)
+
+    def _slopes_kernel(self) -> Batched:
+        numbers = _GRADIENT_MEMORY * self.traits.numbers
+        return self.batched(kernels.slopes, (self.problem, self._halves), _GRADIENTS_BATCH, numbers)
 
     def _differences(self, u: Points, parts: Parts, step: float) -> tuple[Guide, Guide]:
         moved = u[:, None] + step * np.eye(self.dimension + 1, self.dimension, -1)

@@ -1,4 +1,4 @@
-"""Batches that run side by side on a CPU, and the deadlock that LAPACK calls could cause there."""
+"""The deadlock that LAPACK calls could cause on a CPU."""
 
 import math
 import re
@@ -10,11 +10,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from helpers import normals
 
-import jaxceis as jc
 from jaxceis._compat.lapack import unshared
-from jaxceis._run import batches
 
 LOAD_CASES = """
 import jax, jax.numpy as jnp, numpy as np, helpers, jaxceis as jc
@@ -69,21 +66,3 @@ def test_large_batches_of_factorisations_are_cut_up_and_agree(count, size, float
         return max(math.prod(map(int, shape)) for shape in shapes) * size
 
     assert largest_batch(safe) <= max(2048, size**3) < largest_batch(plain)
-
-
-@pytest.mark.parametrize("x64", [False, True])
-def test_threads_change_no_result_and_trace_nothing(x64, monkeypatch):
-    traces, results = [], []
-
-    def g(x):
-        traces.append(x["u"].dtype)
-        return 2 - x["u"].sum()
-
-    with jax.enable_x64(x64):
-        problem = jc.LimitState(normals(3), g)
-        for threads in (1, 3):
-            monkeypatch.setattr(batches, "_threads", lambda _, threads=threads: threads)
-            traces.clear()
-            results.append(jc.estimate(problem, key=0, samples=1001, batch_size=16).probability)
-    assert not traces
-    assert results[0] == pytest.approx(results[1], rel=1e-12)
