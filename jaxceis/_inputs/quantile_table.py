@@ -15,6 +15,7 @@ import numpy as np
 from jaxtyping import Array, Float
 from scipy import special
 
+from .._errors import ReliabilityWarning
 from .._numerics import tails
 from .._numerics.arrays import namespace
 
@@ -26,6 +27,8 @@ Points = Float[np.ndarray | Array, "..."]
 #: The table follows the law to this |u|, a probability of 6e-58, and runs straight to `_END`.
 _REACH = 16.0
 _END = 100.0
+#: A tail that SciPy does not resolve to this |u|, a probability of 1e-9, is warned of.
+_LEAST_REACH = 6.0
 #: The straight part takes its slope over this much of u, since the last nodes may be noisy.
 _LAST_STRETCH = 0.5
 #: The first nodes, in quartile ranges of y from the median. They span any law out to `_REACH`.
@@ -83,9 +86,13 @@ class _Curve:
     """The rising piecewise cubic through some points, constant beyond them."""
 
     def __init__(self, points: Column, values: Column):
-        from scipy.interpolate import PchipInterpolator  # slow to import, and seldom needed
+        from scipy import interpolate  # slow to import, and seldom needed
 
-        self.on_host = PchipInterpolator(points, values)
+        # A spline's slopes are accurate, and a cubic rises if they are within 3 times its chord's.
+        chords = np.pad(np.diff(values) / np.diff(points), 1, mode="edge")
+        slopes = interpolate.CubicSpline(points, values, bc_type="natural")(points, nu=1)
+        slopes = np.clip(slopes, 0, 3 * np.minimum(chords[:-1], chords[1:]))
+        self.on_host = interpolate.CubicHermiteSpline(points, values, slopes)
 
     def __call__(self, at: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
         knots = jnp.asarray(self.on_host.x, at.dtype)
@@ -107,9 +114,11 @@ class QuantileTable:
         self._law = law
         self._lower, self._upper = map(float, law.support())
         with np.errstate(all="ignore"), warnings.catch_warnings():
-            warnings.simplefilter("ignore")  # the first nodes lie where SciPy overflows
+            warnings.simplefilter("ignore")  # the last nodes lie where SciPy gives out
             self._coordinate = _coordinate(law)
-            y, u = _with_straight_ends(*_nodes(law, self._coordinate))
+            y, u = _nodes(law, self._coordinate)
+        _warn_of_short_tails(law, u)
+        y, u = _with_straight_ends(y, u)
         self._y_at = _Curve(u, y)
         self._u_at = _Curve(y, u)
         numbers = np.concatenate([y, u, self._coordinate, [self._lower, self._upper]])
@@ -149,28 +158,44 @@ def _coordinate(law: ScipyLaw) -> _Coordinate:
     return _Coordinate(lower, upper, median, spread)
 
 
+def _evaluate(law: ScipyLaw, coordinate: _Coordinate, y: Column) -> tuple[Column, Column]:
+    """u, and the y that it truly belongs to: near a bound, x has few digits of y left."""
+    x = np.asarray(coordinate.value(y))
+    low = x < coordinate.median
+    u = np.empty_like(x)
+    if low.any():
+        u[low] = special.ndtri(law.cdf(x[low]))
+    if not low.all():
+        u[~low] = -special.ndtri(law.sf(x[~low]))
+    rounded = np.asarray(coordinate.of(x))
+    return np.where(np.isfinite(rounded), rounded, y), u
+
+
+def _outward(law: ScipyLaw, coordinate: _Coordinate, y: Column) -> Column:
+    """These points, up to the first out of reach or out of order. SciPy may overflow beyond."""
+    reached = 0.0
+    for count in range(1, len(y)):
+        _, (u,) = _evaluate(law, coordinate, y[count - 1 : count])
+        if not reached <= abs(u) < _REACH:
+            return y[:count]
+        reached = abs(u)
+    return y
+
+
 def _nodes(law: ScipyLaw, coordinate: _Coordinate) -> tuple[Column, Column]:
     """y and u, both rising, close enough together for a cubic between them."""
-
-    def evaluate(y: Column) -> tuple[Column, Column]:
-        x = np.asarray(coordinate.value(y))
-        low = x < coordinate.median
-        u = np.empty_like(x)
-        u[low] = special.ndtri(law.cdf(x[low]))
-        u[~low] = -special.ndtri(law.sf(x[~low]))
-        rounded = np.asarray(coordinate.of(x))  # near a bound, x has few digits of y left
-        return np.where(np.isfinite(rounded), rounded, y), u
-
     first, centre, third = np.asarray(coordinate.of(law.ppf([0.25, 0.5, 0.75])))
-    offsets = np.concatenate([-_FIRST_NODES[::-1], [0], _FIRST_NODES])
-    y, u = evaluate(centre + min(third - first, _LARGEST_Y[64]) * offsets)
+    offsets = min(third - first, _LARGEST_Y[64]) * _FIRST_NODES
+    below = _outward(law, coordinate, centre - offsets)
+    above = _outward(law, coordinate, centre + offsets)
+    y, u = _evaluate(law, coordinate, np.concatenate([below[::-1], [centre], above]))
     unsettled = np.ones(len(y), bool)
     for _ in range(_MOST_ROUNDS):
         split = (unsettled[:-1] | unsettled[1:]) & _can_be_split(u)
         if not split.any() or len(y) > _MOST_NODES:
             break
         curve = _Curve(*_rising(y, u, centre)).on_host
-        new_y, new_u = evaluate((y[:-1] + _SPLIT_AT * np.diff(y))[split])
+        new_y, new_u = _evaluate(law, coordinate, (y[:-1] + _SPLIT_AT * np.diff(y))[split])
         missed = ~(np.abs(curve(new_y, extrapolate=False) - new_u) < _TOLERANCE)
         unsettled = np.concatenate([np.zeros(len(y), bool), missed])
         y, order = np.unique(np.concatenate([y, new_y]), return_index=True)
@@ -198,6 +223,19 @@ def _rising(y: Column, u: Column, centre: float) -> tuple[Column, Column]:
     _, below = np.unique(np.minimum.accumulate(u[middle::-1]), return_index=True)
     kept = np.union1d(middle - below, middle + above)
     return y[kept], u[kept]
+
+
+def _warn_of_short_tails(law: ScipyLaw, u: Column) -> None:
+    """A table that stops short of a bound has only run out of digits; the bound holds the rest."""
+    for side, bound, reached in zip(("lower", "upper"), law.support(), (-u[0], u[-1])):
+        if np.isinf(bound) and reached < _LEAST_REACH:
+            warnings.warn(
+                f"SciPy resolves the {side} tail of this {law.dist.name} law only to a probability "
+                f"of {special.ndtr(-reached):.1g}, and the rest is extrapolated. If rarer values "
+                "matter, write the law as a subclass of Marginal.",
+                ReliabilityWarning,
+                stacklevel=2,
+            )
 
 
 def _with_straight_ends(y: Column, u: Column) -> tuple[Column, Column]:

@@ -109,9 +109,10 @@ def _discrete(law: ScipyLaw) -> DiscreteMarginal:
         return closed_forms[law.dist.name](*given.shapes)
     if hasattr(law.dist, "xk"):  # made by rv_discrete(values=...)
         return Discrete(law.dist.xk + loc[..., None], law.dist.pk)
-    shapes = [np.asarray(shape)[..., None] for shape in given.shapes]
-    values = law.dist.median(*shapes) + np.arange(-_MOST_OUTCOMES, _MOST_OUTCOMES + 1)
-    probabilities = law.dist.pmf(values, *shapes)
+    standard = law.dist(*given.shapes)
+    values = np.add.outer(np.arange(-_MOST_OUTCOMES, _MOST_OUTCOMES + 1), standard.median())
+    probabilities = np.moveaxis(standard.pmf(values), 0, -1)
+    values = np.moveaxis(values, 0, -1)
     kept = (probabilities > _NEGLIGIBLE).reshape(-1, values.shape[-1]).any(0)
     if kept[0] or kept[-1]:
         raise ValueError(

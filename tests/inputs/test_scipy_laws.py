@@ -80,3 +80,24 @@ def test_a_law_is_the_load_of_a_lifetime(load):
     problem = jc.Lifetime(jc.Inputs({}), lambda x, t: 160.5, load, rate=2.0, duration=50.0)
     exact = -np.expm1(-100 * load.sf(160.5))
     assert jc.estimate(problem, key=0).probability == pytest.approx(exact, rel=1e-4)
+
+
+class Lomax(stats.rv_continuous):
+    def _pdf(self, x):
+        return 3 / (1 + x) ** 4
+
+
+class ThreeDigits(stats.rv_continuous):
+    def _cdf(self, x):
+        return np.round(special.ndtr(x), 3)
+
+
+def test_a_law_given_by_its_density_alone_is_tabulated():
+    u = U[1:-1]
+    found = read(marginal(Lomax(a=0)()), u)[0]
+    np.testing.assert_allclose(found, np.expm1(-special.log_ndtr(-u) / 3), rtol=1e-4)
+
+
+def test_a_tail_that_scipy_does_not_resolve_is_warned_of():
+    with pytest.warns(jc.ReliabilityWarning, match="only to a probability of 0.001"):
+        marginal(ThreeDigits()())
