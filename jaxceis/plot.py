@@ -142,17 +142,17 @@ def levels(
     shown = names or labels[:2]
     if len(shown) != 2:
         raise ValueError(f"levels needs two random variables; got {shown}.")
-    columns = [_index(problem, name) for name in shown]
+    across, up = (_index(problem, name) for name in shown)
     fitted = [level.proposal for level in result.levels if level.proposal is not None]
     last = len(_needed(fitted or None, "levels")) - 1
     picks = np.unique(np.linspace(0, last, _MOST_LEVELS).round().astype(int))
     colours = plt.get_cmap("viridis")(np.linspace(_PALEST, 0, len(picks)))
     ax = _axes(ax)
     prior = _drawn(problem, generator.standard_normal((_PRIOR_POINTS, len(labels))))
-    ax.scatter(*prior[:, columns].T, s=6, color="0.7", label="prior")
+    ax.scatter(prior[:, across], prior[:, up], s=6, color="0.7", label="prior")
     for pick, colour in zip(picks, colours):
         points = _drawn(problem, fitted[pick].draw(generator, _LEVEL_POINTS)[0])
-        ax.scatter(*points[:, columns].T, s=6, color=colour, label=f"level {pick + 1}")
+        ax.scatter(points[:, across], points[:, up], s=6, color=colour, label=f"level {pick + 1}")
     ax.set(xlabel=shown[0], ylabel=shown[1])
     ax.legend(markerscale=2)
     return ax
@@ -262,5 +262,5 @@ def _histogram(ax: Axes, values: Column, weights: Column, **style: Any) -> None:
     span = np.quantile(values, _SPAN, weights=weights, method="inverted_cdf")
     effective_size = weights.sum() ** 2 / (weights @ weights)
     bins = int(np.clip(_BINS_FACTOR * np.cbrt(effective_size), *_BINS_RANGE))
-    style = {"histtype": "stepfilled", "alpha": 0.5} | style
+    style.update(histtype="stepfilled", alpha=0.5)
     ax.hist(values, bins, range=tuple(span), density=True, weights=weights, **style)

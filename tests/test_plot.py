@@ -34,3 +34,22 @@ def test_pictures_of_studies_show_their_numbers():
     assert len(jc.plot.posterior(examples.parabola(), result, "x1").patches) == 3
     with pytest.raises(ValueError, match="no curve over time"):
         jc.plot.over_time(result)
+
+
+def test_a_response_is_picked_and_labelled_by_its_name():
+    structure = jc.Structure(1.0, 0.6, 36.0, 1.0, displacement=[[1.0], [0.5]])
+    names = ["roof", "floor"]
+    problem = jc.FirstPassage(
+        jc.Inputs({}), structure, jc.WhiteNoise(1.0), [0.6, 0.7], duration=2.0, dt=0.04, names=names
+    )
+    result = jc.estimate(problem, key=0)
+    worst, named, numbered = (
+        jc.plot.failing_response(problem, result, response=which) for which in (None, "floor", 1)
+    )
+    assert [ax.get_ylabel() for ax in (worst, named, numbered)] == ["roof", "floor", "floor"]
+    np.testing.assert_allclose(
+        named.lines[0].get_ydata(), worst.lines[0].get_ydata() / 2, atol=1e-5
+    )
+    assert named.lines[1].get_ydata()[0] == pytest.approx(0.7)
+    with pytest.raises(ValueError, match=r"0 to 1.*roof"):
+        jc.plot.failing_response(problem, result, response="cellar")

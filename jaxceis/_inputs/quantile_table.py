@@ -65,7 +65,7 @@ class _Coordinate(NamedTuple):
             return xp.arcsinh((x - self.median) / self.spread)
         from_lower = xp.log(x - self.lower) if np.isfinite(self.lower) else 0
         from_upper = xp.log(self.upper - x) if np.isfinite(self.upper) else 0
-        return from_lower - from_upper
+        return xp.subtract(from_lower, from_upper)
 
     def value(self, y: Points) -> Points:
         xp = namespace(y)
