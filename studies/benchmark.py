@@ -2,85 +2,20 @@
 
 import argparse
 import json
-import subprocess
-import sys
-import time
-from pathlib import Path
+import os
 
 import beam
 import jax
 import numpy as np
 import numpy_ceis
+from large_runs import host, problems
 from reading import readers
 from tables import header, row, verdict
+from timing import process, timed
+from waiting import edits, speed
 
 import jaxceis as jc
 from jaxceis import examples
-
-NAMES = ("oscillator", "two_storey", "ten_storey")
-
-
-def timed(function, repeats=1):
-    """The best time, and the last result. The function takes the number of the repeat."""
-    best = np.inf
-    for repeat in range(repeats):
-        start = time.perf_counter()
-        result = function(repeat)
-        best = min(best, time.perf_counter() - start)
-    return best, result
-
-
-def process(code):
-    """Seconds, peak megabytes and the last line printed, for a fresh Python with no cache."""
-    code += (
-        "\nprint(next(line for line in open('/proc/self/status') if 'VmHWM' in line).split()[1])"
-    )
-    seconds, done = timed(
-        lambda _: subprocess.run(
-            ["env", "JAX_ENABLE_COMPILATION_CACHE=false", sys.executable, "-c", code],
-            cwd=Path(__file__).parent,
-            capture_output=True,
-            text=True,
-            check=True,
-        )
-    )
-    *printed, kilobytes = done.stdout.splitlines()
-    return seconds, int(kilobytes) // 1024, printed[-1] if printed else None
-
-
-def speed():
-    header(
-        "To a c.o.v. of 1%",
-        *("Example", "Baseline", "Warm", "Ratio", "Baseline process", "Cold process", "Ratio"),
-        *("Peak memory", "Evaluations to 5%"),
-    )
-    for name in NAMES:
-        whole, _, inner = process(
-            f"import numpy_ceis as b, time; t = time.perf_counter(); b.estimate(b.{name}(), 0.01); "
-            "print(time.perf_counter() - t)"
-        )
-        problem = getattr(examples, name)()
-        spent = np.mean([jc.estimate(problem, key=seed).evaluations for seed in range(5)])
-        warm = np.median(
-            [
-                timed(lambda _, p=problem, s=s: jc.estimate(p, key=s, target_cov=0.01))[0]
-                for s in range(7)
-            ]
-        )
-        cold, memory, _ = process(
-            f"import jaxceis as jc; jc.estimate(jc.examples.{name}(), key=0, target_cov=0.01)"
-        )
-        row(
-            name,
-            f"{float(inner):.1f} s",
-            f"{warm:.2f} s",
-            f"{float(inner) / warm:.0f}",
-            f"{whole:.1f} s",
-            f"{cold:.1f} s",
-            f"{whole / cold:.1f}",
-            f"{memory} MB",
-            f"{spent:.0f}",
-        )
 
 
 def direct():
@@ -253,11 +188,29 @@ def openturns():
 
 PARTS = {
     p.__name__: p
-    for p in (speed, direct, memory, growth, tall, gradient, reduction, readers, openturns)
+    for p in (
+        speed,
+        edits,
+        direct,
+        host,
+        problems,
+        memory,
+        growth,
+        tall,
+        gradient,
+        reduction,
+        readers,
+        openturns,
+    )
 }
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", help=f"any of {', '.join(PARTS)}; default all")
-    for part in parser.parse_args().parts or PARTS:
+    parts = parser.parse_args().parts or PARTS
+    # Processes that are timed share a GPU with this one, and none may use the user's own cache.
+    os.environ |= {"XLA_PYTHON_CLIENT_PREALLOCATE": "false", "JAXCEIS_CACHE": "0"}
+    device = jax.devices()[0]
+    print(f"{jax.device_count()} x {device.device_kind} ({device.platform}), JAX {jax.__version__}")
+    for part in parts:
         PARTS[part]()

@@ -76,7 +76,7 @@ def compiled(step: Step) -> Step:
         packed = tuple(map(Packed.of, arguments))
         device = jax.local_devices()[0]
         executable = program(step, packed, device).executable.result()
-        return executable(*jax.device_put(jax.tree.leaves(packed), device))
+        return executable(*jax.tree.leaves(packed))
 
     return call
 
