@@ -1,7 +1,7 @@
 """Small failure probabilities of structures, by cross-entropy importance sampling in JAX."""
 
 import importlib
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from ._dynamics.excitations import CloughPenzien, FilteredNoise, KanaiTajimi, WhiteNoise
 from ._dynamics.matrices import modal_damping, rayleigh_damping, shear_building
@@ -10,7 +10,6 @@ from ._dynamics.spectra import Spectrum, Wind
 from ._dynamics.systems import StateSpace, Structure
 from ._errors import CheckpointError, ModelError, ReliabilityWarning
 from ._estimate import estimate
-from ._gradients.design import Design, design
 from ._gradients.log_probability import log_probability
 from ._gradients.sensitivity import Derivative, Sensitivities, sensitivity
 from ._inputs.discrete import Bernoulli, Discrete, Poisson
@@ -53,6 +52,16 @@ from ._responses import (
 )
 from ._status import Status
 from ._studies import fragility, simplifications
+
+if TYPE_CHECKING:
+    from . import examples as examples
+    from . import fe as fe
+    from . import plot as plot
+    from ._gradients.design import Design, design
+
+#: Where to find the names that load on first use, since they bring in a large library.
+_LAZY = {"Design": "._gradients.design", "design": "._gradients.design"}
+_SUBMODULES = ("examples", "fe", "plot")
 
 __version__ = "0.1.0"
 __all__ = [
@@ -134,7 +143,12 @@ __all__ = [
 
 
 def __getattr__(name: str) -> Any:
-    """`examples`, `fe` and `plot` load on first use; the last needs matplotlib."""
-    if name in ("examples", "fe", "plot"):
+    if name in _SUBMODULES:
         return importlib.import_module(f".{name}", __name__)
+    if name in _LAZY:
+        return getattr(importlib.import_module(_LAZY[name], __name__), name)
     raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return [*__all__, *_SUBMODULES, "__version__"]

@@ -1,4 +1,6 @@
 import ast
+import subprocess
+import sys
 from pathlib import Path
 
 import jaxceis as jc
@@ -30,3 +32,9 @@ def test_imports_run_downward():
             if isinstance(node, ast.ImportFrom) and node.level == len(parts):
                 targets = [node.module] if node.module else [name.name for name in node.names]
                 assert all(target.split(".")[0] in allowed for target in targets), path
+
+
+def test_importing_loads_no_library_that_a_plain_run_does_not_need():
+    code = "import sys, jaxceis; print(*sys.modules)"
+    loaded = subprocess.check_output([sys.executable, "-c", code], text=True).split()
+    assert "jax" in loaded and not {"optax", "matplotlib", "scipy.stats", "tqdm"} & set(loaded)
