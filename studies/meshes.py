@@ -6,6 +6,9 @@ from typing import NamedTuple
 import numpy as np
 import scipy.sparse
 
+#: A twin is shaken, and watched, this strongly beside the first copy.
+TWIN_SHARE = 0.5
+
 
 class Mesh(NamedTuple):
     mass: scipy.sparse.sparray
@@ -108,6 +111,6 @@ def twinned(mesh, ratio):
     return Mesh(
         scipy.sparse.block_diag([mesh.mass] * 2, "csr"),
         [scipy.sparse.block_diag([part, ratio * part], "csr") for part in mesh.parts],
-        np.append(mesh.sway, 0.5 * mesh.sway),
-        np.hstack([mesh.rows, 0.5 * mesh.rows]),
+        np.append(mesh.sway, TWIN_SHARE * mesh.sway),
+        np.hstack([mesh.rows, TWIN_SHARE * mesh.rows]),
     )

@@ -8,6 +8,7 @@ import warnings
 import numpy as np
 import references
 from hard_cases import HARD
+from models import models
 from scipy import stats
 from solver_models import solvers
 from tables import header, row, verdict
@@ -223,8 +224,11 @@ def gradients(pick, seeds):
 
 
 STUDIES = {
-    s.__name__: s
-    for s in (first_passage, static, regions, updating, papers, precise, tables, gradients, solvers)
+    study.__name__: study
+    for study in (
+        *(first_passage, static, regions, updating, papers, precise, tables, gradients),
+        *(solvers, models),
+    )
 }
 
 if __name__ == "__main__":

@@ -1,7 +1,7 @@
 """A finite-element model on the host: sparse matrices in parts, which the inputs scale."""
 
 from collections.abc import Mapping, Sequence
-from typing import NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import jax.numpy as jnp
 import numpy as np
@@ -11,7 +11,7 @@ from jaxtyping import Array, Float
 from .._inputs.inputs import Inputs, Values
 from .._numerics.arrays import Numbers
 
-Sparse = scipy.sparse.sparray
+Sparse: TypeAlias = scipy.sparse.sparray
 #: A matrix, or a dict of them by the input that scales each.
 Matrices = Numbers | Mapping[str | None, Numbers | Sequence[Numbers]]
 #: Shapes of the whole structure, one to a column.

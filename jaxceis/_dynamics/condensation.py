@@ -69,7 +69,9 @@ class _Coordinates(NamedTuple):
 def _coordinates(structure: Structure, massless: Massless) -> _Coordinates:
     """The responses are the same in any coordinates, so these need no derivative."""
     structure = jax.lax.stop_gradient(structure)
-    values, shapes, _ = eigen.flexibility(structure.matrix("mass"), structure.matrix("stiffness"))
+    modes = eigen.flexibility(structure.matrix("mass"), structure.matrix("stiffness"))
+    values = jnp.asarray(modes.values)
+    shapes = jnp.asarray(modes.shapes)
     dynamic = structure.size - massless.viscous - massless.static
     fits = jnp.all(values[dynamic:] <= _SLACK * eigen.MASSLESS * values[0])
     if massless.static:
@@ -109,7 +111,7 @@ def modal_state_space(structure: Structure, massless: Massless, ground: bool) ->
     sound = coordinates.fits & (massless.loaded | jnp.all(load[dynamic:] == 0))
     is_force = not (ground if structure.ground is None else structure.ground)
     is_direct = massless.loaded or (structure.acceleration is not None and is_force)
-    a, b = jnp.hsplit(rates, [len(rates)])
+    a, b = jnp.split(rates, [len(rates)], axis=1)
     return StateSpace(a, b, jnp.where(sound, c, jnp.nan), d if is_direct else None)
 
 

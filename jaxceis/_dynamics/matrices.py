@@ -13,8 +13,9 @@ from .._checks import as_array, positive, ratio_of_critical, whole_number
 from .._numerics.arrays import Numbers, float_type, known, namespace
 from .._numerics.linalg import matmul
 from . import eigen
+from .arguments import filled, full, refuse_one_triangle
 from .eigen import Either
-from .systems import MOST_DEGREES, Structure, filled, full, refuse_one_triangle
+from .systems import MOST_DEGREES, Structure
 
 #: Modal damping fills a sparse matrix in. At this size that takes 200 MB and half a minute.
 _MOST_FILLED = 5000
@@ -246,6 +247,6 @@ def _(primals: tuple[Array, ...], tangents: tuple[Array, ...]) -> tuple[Array, A
     apart = jnp.abs(gap) > _ROUNDINGS_APART * jnp.finfo(roots.dtype).eps * jnp.abs(both)
     divided = (ratios[:, None] + ratios) * (1 - shift * both) / jnp.where(total > 0, total, 1)
     divided += jnp.where(apart, (ratios[:, None] - ratios) * total, 0) / jnp.where(apart, gap, 1)
-    modal = divided * matmul(matmul(modes.T, eigen.symmetric(d_matrix)), modes)
+    modal = divided * matmul(matmul(modes.T, (d_matrix + d_matrix.T) / 2), modes)
     modal += jnp.diag(2 * d_ratios * roots)
     return matmul(modes * (2 * ratios * roots), modes.T), matmul(matmul(modes, modal), modes.T)

@@ -84,7 +84,7 @@ def realised(
         "velocity": position @ a,
         "acceleration": position @ a @ a,
     }
-    c = sum(matrices[name] @ motion for name, motion in motions.items() if name in matrices)
+    c = np.sum([matrices[name] @ motions[name] for name in motions if name in matrices], axis=0)
     d = np.zeros((len(c), b.shape[1]))
     if "acceleration" in matrices and not ground:
         d = matrices["acceleration"] @ shapes @ forces

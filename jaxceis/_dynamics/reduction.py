@@ -170,6 +170,10 @@ class ReducedModel(eqx.Module):
         return self.matrices["stiffness"].shape[-1]
 
     @property
+    def can_grow(self) -> bool:
+        return not (self.whole.fixed_size or self._listed_ratios)
+
+    @property
     def projection(self) -> Projection:
         return {name: np.asarray(parts, np.float64) for name, parts in self.matrices.items()}
 
@@ -183,8 +187,6 @@ class ReducedModel(eqx.Module):
     def fitted(self, cases: Sequence[Case], tolerance: float) -> "ReducedModel":
         """The model on a basis that is grown until it meets `tolerance` in these cases."""
         whole = self.whole
-        if whole.fixed_size or self._listed_ratios:
-            return self
         sizes = range(self.size, _MOST_SIZE + 1)
         space = basis.grown(whole.assembly, whole.space, self._distinct(cases), sizes, tolerance)
         if space is whole.space:
@@ -216,7 +218,7 @@ class ReducedModel(eqx.Module):
     def _damping(
         self, mass: Float[Array, "n n"], stiffness: Float[Array, "n n"], x: Values
     ) -> Float[Array, "n n"]:
-        ratio = self._ratio(x)
+        ratio: Numbers = self._ratio(x)
         if self.rayleigh is not None:
             return jnp.asarray(rayleigh_damping(mass, stiffness, ratio, self.rayleigh))
         if self.whole.assembly.has_constant_modes:
@@ -232,7 +234,7 @@ def _check_damping(
     if isinstance(ratio, str) and ratio not in inputs.names:
         raise ValueError(f"damping_ratio names {ratio!r}, but the inputs are {list(inputs.names)}.")
     if rayleigh is not None:
-        shape = inputs[ratio].shape if isinstance(ratio, str) else np.shape(ratio)
+        shape = inputs[ratio].shape if isinstance(ratio, str) else np.asarray(ratio).shape
         rayleigh_coefficients(np.zeros(shape), np.asarray(positive("rayleigh", rayleigh)))
 
 

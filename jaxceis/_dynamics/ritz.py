@@ -139,7 +139,7 @@ def growing_spaces(model: Instance, shifts: Sequence[float]) -> Iterator[Vectors
     space = np.empty((stiffness.shape[0], 0))
     for start in starts:
         space = np.hstack([space, new_directions(space, start, stiffness, 2 * _WIDEST_BLOCK)])
-    operators = [matrix for matrix in (model.mass, model.damping) if matrix is not None]
+    operators = [model.mass] if model.damping is None else [model.mass, model.damping]
     turns = itertools.cycle(solves)
     block = space
     fruitless = 0

@@ -1,6 +1,5 @@
 """Linear systems: a structure by its matrices, or any system in state-space form."""
 
-import hashlib
 import warnings
 from collections.abc import Mapping
 from typing import NamedTuple, Self
@@ -9,7 +8,6 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-import scipy.sparse
 from jaxtyping import Array, Float
 
 from .._checks import as_array
@@ -18,84 +16,22 @@ from .._errors import ReliabilityWarning
 from .._numerics.arrays import Numbers, float_type, known
 from .._numerics.linalg import matmul
 from . import eigen
+from .arguments import (
+    Originals,
+    as_columns,
+    as_rows,
+    check_square,
+    dense,
+    filled,
+    full,
+    refuse_one_triangle,
+)
 from .assembly import OUTPUTS, SQUARE, check_output_counts
-from .eigen import Either
 
 MOST_DEGREES = 500
 _MOST_STATES = 2 * MOST_DEGREES + 100  # leaves room for filters
 #: A load counts as -M times a vector of ones if it is this close, relative to its size.
 GROUND_TOLERANCE = 1e-5
-
-
-def _dense(name: str, value: Numbers, limit: int) -> Array:
-    shape = getattr(value, "shape", ())
-    if max(shape, default=0) > limit and name in (*SQUARE, "a"):
-        raise ValueError(
-            f"{name} has shape {shape}, past the limit of {limit} rows for a model that is solved "
-            "whole at every sample. Build a small one with jaxceis.ReducedModel."
-        )
-    array = as_array(name, filled(value))
-    if array.ndim > 2 or array.size == 0:
-        raise ValueError(f"{name} must be a number, a vector or a matrix; got shape {array.shape}.")
-    return array
-
-
-def filled(value: Numbers) -> Numbers:
-    """A sparse matrix, or a list of sparse rows, with its zeros filled in."""
-    if scipy.sparse.issparse(value):
-        return value.toarray()
-    if isinstance(value, list | tuple) and any(map(scipy.sparse.issparse, value)):
-        return [np.ravel(filled(row)) for row in value]
-    return value
-
-
-def refuse_one_triangle(name: str, matrix: np.ndarray | scipy.sparse.sparray) -> None:
-    """Solvers write half of a symmetric matrix. An unsymmetric one has entries on both sides."""
-    if matrix.ndim != 2:
-        return
-    upper = scipy.sparse.triu(matrix, 1).count_nonzero()
-    lower = scipy.sparse.tril(matrix, -1).count_nonzero()
-    if bool(upper) != bool(lower):
-        raise ValueError(
-            f"{name} lacks its {'lower' if upper else 'upper'} triangle, as solvers write a "
-            "symmetric matrix. Add its transpose and subtract the diagonal, or read it with "
-            "jaxceis.fe. If the coupling really runs one way, give the system as a StateSpace."
-        )
-
-
-def _check_square(name: str, value: Array, size: int) -> None:
-    if value.shape not in ((), (size,), (size, size)):
-        raise ValueError(
-            f"{name} has shape {value.shape}, but the system has size {size}. Give a {size} x "
-            f"{size} matrix, its diagonal, or one number."
-        )
-
-
-def full(value: Either, size: int) -> Float[Either, "n n"]:
-    """A matrix from itself, its diagonal, or the one number on its diagonal."""
-    return value if value.ndim == 2 else value * np.eye(size, dtype=value.dtype)
-
-
-def _columns(name: str, value: Either, size: int) -> Float[Either, "n loads"]:
-    if size == 1 and value.ndim < 2:
-        return value.reshape(1, -1)
-    if value.shape[:1] != (size,):
-        raise ValueError(
-            f"{name} has shape {value.shape}. Give {size} entries, or {size} rows with a column "
-            "for each load."
-        )
-    return value.reshape(size, -1)
-
-
-def _rows(name: str, value: Either, size: int) -> Float[Either, "responses n"]:
-    if value.ndim == 0:
-        return full(value, size)
-    if value.shape[-1] != size and (size, value.ndim) != (1, 1):
-        raise ValueError(
-            f"{name} has shape {value.shape}. Give {size} entries, or {size} columns with a row "
-            "for each response."
-        )
-    return value.reshape(-1, size)
 
 
 class StateSpace(eqx.Module):
@@ -111,39 +47,17 @@ class StateSpace(eqx.Module):
     d: Float[Array, "responses loads"] | None
 
     def __init__(self, a: Numbers, b: Numbers, c: Numbers, d: Numbers | None = None):
-        a = _dense("a", a, _MOST_STATES)
+        a = dense("a", a, _MOST_STATES)
         size = len(a) if a.ndim else 1
-        _check_square("a", a, size)
-        self.a = jnp.asarray(full(a, size))
-        self.b = jnp.asarray(_columns("b", _dense("b", b, _MOST_STATES), size))
-        self.c = jnp.asarray(_rows("c", _dense("c", c, _MOST_STATES), size))
+        check_square("a", a, size)
+        self.a = full(a, size)
+        self.b = as_columns("b", dense("b", b, _MOST_STATES), size)
+        self.c = as_rows("c", dense("c", c, _MOST_STATES), size)
         shape = len(self.c), self.b.shape[1]
-        d = None if d is None else _dense("d", d, _MOST_STATES)
+        d = None if d is None else dense("d", d, _MOST_STATES)
         if d is not None and d.size != shape[0] * shape[1]:
             raise ValueError(f"d has shape {d.shape}. Give it {shape}: responses by loads.")
         self.d = None if d is None else d.reshape(shape)
-
-
-class Originals:
-    """Matrices as they were given, before float32 rounded them. Equal contents compare equal."""
-
-    def __init__(self, matrices: Mapping[str, np.ndarray]):
-        self.matrices = matrices
-        contents = b"".join(name.encode() + m.tobytes() for name, m in matrices.items())
-        self.digest = hashlib.sha1(contents).digest()
-
-    def __hash__(self) -> int:
-        return hash(self.digest)
-
-    def __eq__(self, other: object) -> bool:
-        return isinstance(other, Originals) and self.digest == other.digest
-
-    def lost(self, name: str, shape: tuple[int, ...]) -> np.ndarray | float:
-        """What rounding took from a matrix, to be added to the array that is differentiated."""
-        matrix = self.matrices.get(name)
-        if matrix is None or matrix.shape != shape:
-            return 0.0
-        return matrix - matrix.astype(np.float32)
 
 
 class Modes(NamedTuple):
@@ -192,18 +106,18 @@ class Structure(eqx.Module):
         ground: bool | None = None,
     ):
         def output(name: str, value: Numbers | None) -> Array | None:
-            return None if value is None else _dense(name, value, MOST_DEGREES)
+            return None if value is None else dense(name, value, MOST_DEGREES)
 
-        self.mass = _dense("mass", mass, MOST_DEGREES)
-        self.stiffness = _dense("stiffness", stiffness, MOST_DEGREES)
-        self.damping = _dense("damping", damping, MOST_DEGREES)
-        self.load = _dense("load", load, MOST_DEGREES)
+        self.mass = dense("mass", mass, MOST_DEGREES)
+        self.stiffness = dense("stiffness", stiffness, MOST_DEGREES)
+        self.damping = dense("damping", damping, MOST_DEGREES)
+        self.load = dense("load", load, MOST_DEGREES)
         self.displacement = output("displacement", displacement)
         self.velocity = output("velocity", velocity)
         self.acceleration = output("acceleration", acceleration)
         self.ground = ground
         for name in SQUARE:
-            _check_square(name, getattr(self, name), self.size)
+            check_square(name, getattr(self, name), self.size)
         jax.eval_shape(lambda: (self.output_rows(), self.load_columns()))
         self.originals = self._originals(dict(zip(SQUARE, (mass, stiffness, damping))))
 
@@ -230,15 +144,15 @@ class Structure(eqx.Module):
 
     def matrix(self, name: str) -> Float[Array, "n n"]:
         """The "mass", "damping" or "stiffness" as a square matrix."""
-        return jnp.asarray(full(getattr(self, name), self.size))
+        return full(getattr(self, name), self.size)
 
     def load_columns(self) -> Float[Array, "n loads"]:
-        return jnp.asarray(_columns("load", self.load, self.size))
+        return as_columns("load", self.load, self.size)
 
     def output_rows(self) -> list[Float[Array, "responses n"]]:
         """The rows for displacement, velocity and acceleration, with zeros for those left out."""
         given = {name: getattr(self, name) for name in OUTPUTS if getattr(self, name) is not None}
-        rows = {name: jnp.asarray(_rows(name, value, self.size)) for name, value in given.items()}
+        rows = {name: as_rows(name, value, self.size) for name, value in given.items()}
         check_output_counts({name: len(value) for name, value in rows.items()})
         zeros = jnp.zeros_like(next(iter(rows.values())))
         return [rows.get(name, zeros) for name in OUTPUTS]

@@ -1,22 +1,24 @@
 """Deciding, once for a problem, whether its structure must be brought to its modes in float64."""
 
 import contextlib
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from typing import cast
 
 import equinox as eqx
 import jax
 import numpy as np
 from jaxtyping import Array, Float
 
-from .._compat.float64 import widened
+from .._compat.float64 import detached, is_wide, widened
 from .._dynamics import eigen
+from .._dynamics.arguments import full, refuse_one_triangle
 from .._dynamics.assembly import SQUARE
 from .._dynamics.condensation import Massless, count_massless
 from .._dynamics.reduction import ReducedStructure, probes
-from .._dynamics.systems import StateSpace, Structure, full, refuse_one_triangle
-from .._inputs.inputs import Inputs
+from .._dynamics.systems import StateSpace, Structure
+from .._inputs.inputs import Inputs, Values
 from .base import Traits
-from .description import System, value_at
+from .description import System
 
 #: A structure that cannot be looked at, since it is traced, is taken as stiff above this size.
 #: Below it, not even a beam's mesh is fine enough to lose its first frequency.
@@ -37,13 +39,16 @@ def systems_at(
 
 @eqx.filter_jit
 def _system_at(
-    inputs: Inputs, system: System, signature: str, u: Float[Array, " d"]
+    inputs: Inputs,
+    system: Callable[[Values], Structure | StateSpace],
+    signature: str,
+    u: Float[Array, " d"],
 ) -> Structure | StateSpace:
     """`signature` only keeps a changed closure from being served stale code."""
-    if jax.config.jax_enable_x64:
+    if is_wide():
         inputs = widened(inputs)
     with jax.default_matmul_precision("highest"):
-        return value_at(system, inputs.from_normal(u))
+        return detached(lambda: system(inputs.from_normal(u)))
 
 
 def is_stiff(system: Structure | StateSpace) -> bool:
@@ -82,14 +87,18 @@ def conditioning(
     is_traced = any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(needed))
     if is_traced or (traits.traced and callable(system)):
         return _unseen(shapes)
-    points = probes(inputs.dimension)
-    structures = systems_at(inputs, system, traits.signature, points)
+
+    def probed() -> list[Structure]:
+        found = systems_at(inputs, system, traits.signature, probes(inputs.dimension))
+        return cast(list[Structure], found)
+
+    structures = probed()
     _refuse_triangles(structures)
     if not is_stiff(structures[0]):
         return None
     # A function that holds to float32 cannot be helped. The review will say so.
-    with contextlib.suppress(TypeError), jax.enable_x64(True):
-        return _massless(systems_at(inputs, system, traits.signature, points))
+    with contextlib.suppress(TypeError, ValueError), jax.enable_x64(True):
+        return _massless(probed())
     return None
 
 
@@ -99,7 +108,7 @@ def _unseen(shapes: Structure) -> Massless | None:
     if shapes.originals is None:
         return Massless() if size > _SURELY_SMALL else None
     matrices = shapes.originals.matrices
-    mass, stiffness, damping = (full(matrices.get(name, np.zeros(())), size) for name in SQUARE)
+    mass, stiffness, damping = (full(np.asarray(matrices.get(name, 0.0)), size) for name in SQUARE)
     modes = eigen.host_flexibility(mass, stiffness)
     return None if modes is None else count_massless(modes, damping, mass)
 

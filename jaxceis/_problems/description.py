@@ -38,12 +38,12 @@ class Given(NamedTuple):
     """What the user describes, each a value or a function of x."""
 
     system: System
-    excitation: Load
+    excitation: Load | None
     threshold: Limit
     lower: Limit | None
 
     def at(self, x: Values) -> "Given":
-        return Given(*(value_at(part, x) for part in self))
+        return Given._make(value_at(part, x) for part in self)
 
 
 class Resolved(NamedTuple):

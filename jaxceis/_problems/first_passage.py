@@ -13,6 +13,7 @@ from jax.scipy.special import logsumexp
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, PyTree
 
 from .._checks import as_array, one_of, positive, positive_number, require
+from .._compat.float64 import detached
 from .._dynamics import conditional, stepping
 from .._dynamics.condensation import Massless
 from .._dynamics.excitations import Grid, Recurrence
@@ -36,7 +37,7 @@ from .base import (
     selected,
 )
 from .conditioning import conditioning
-from .description import Description, Given, Limit, Load, Resolved, System, describe
+from .description import Description, Given, Limit, Load, Resolved, System, describe, value_at
 from .fitting import fitted
 from .review import aliasing, review
 from .tracing import inspect
@@ -160,11 +161,16 @@ class FirstPassage(Problem):
         return ~self.model(self.inputs.from_normal(u)).sound
 
     def call_model(self, x: Values) -> Given:
-        return self._given.at(x)
+        given = self._given
+        if self.massless is None:
+            return given.at(x)
+        # These are traced in float64 too, for which their constants must stay free.
+        found = detached(lambda: given._replace(excitation=None).at(x))
+        return found._replace(excitation=value_at(given.excitation, x))
 
     def outline(self, u: Float[Array, " d"]) -> PyTree:
         x = self.inputs.from_normal(u)
-        given = self._given.at(x)
+        given = self.call_model(x)
         if isinstance(given.system, ReducedStructure):
             given = given._replace(system=given.system.fingerprint())
         found = describe(self.grid._replace(padding=2), given, x)
@@ -176,7 +182,7 @@ class FirstPassage(Problem):
 
     def prepared(self, target_cov: float) -> Self:
         problem = super().prepared(target_cov)
-        if not isinstance(self.system, ReducedModel):
+        if not isinstance(self.system, ReducedModel) or not self.system.can_grow:
             return problem
         return eqx.tree_at(lambda p: p.system, problem, fitted(problem, self.system, target_cov))
 

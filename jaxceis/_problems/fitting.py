@@ -34,7 +34,7 @@ def case_at(
     problem: "FirstPassage", u: Float[np.ndarray, " d"], peak_factors: tuple[float, float]
 ) -> tuple[ReducedModel, Case]:
     """The problem's reduced model, and one sample of it in the form that the host judges."""
-    found = _circumstances(problem, u)
+    found = _circumstances(problem, jax.device_put(u))
     envelope = np.ones(problem.grid.steps) if found.envelope is None else _on_host(found.envelope)
     strength = np.asarray(found.strength)
     loading = Loading(problem.dt, envelope)

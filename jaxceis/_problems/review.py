@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from .._compat.float64 import widened
+from .._compat.float64 import detached, traced, widened
 from .._dynamics import basis, eigen
 from .._dynamics.excitations import Recurrence
 from .._dynamics.moments import Limits, Moments
@@ -96,7 +96,7 @@ def _step_warnings(problem: "FirstPassage", findings: Findings) -> tuple[str, ..
 def _median_coarseness(problem: "FirstPassage", beta: float) -> float:
     if not math.isfinite(beta):
         return 0.0
-    turn = float(_turn(problem, np.zeros(problem.inputs.dimension)))
+    turn = float(_turn(problem, jax.device_put(np.zeros(problem.inputs.dimension))))
     # One peak must be rarer than the whole duration, which holds many.
     peaks = min(turn, 1) * problem.grid.steps / math.pi
     return math.sqrt(max(beta, 0) ** 2 + 2 * math.log1p(peaks)) * turn / 2
@@ -166,10 +166,11 @@ def _check_precision(problem: "FirstPassage", samples: _Typical, found: Review) 
     systems = systems_at(problem.inputs, problem.system, problem.traits.signature, samples.points)
     if not (problem.reduced or problem.massless or any(map(is_stiff, systems))):
         return found
-    single = [Moments(*np.asarray(_moments(problem, u), np.float64)) for u in samples.points]
+    points = [jax.device_put(u) for u in samples.points]
+    single = [Moments(*np.asarray(_moments(problem, u), np.float64)) for u in points]
     with jax.enable_x64(True):
         rounded = not problem.reduced and _holds_rounded_matrix(problem)
-        double = [Moments(*np.asarray(_exact_moments(problem, u, rounded))) for u in samples.points]
+        double = [Moments(*np.asarray(_exact_moments(problem, u, rounded))) for u in points]
     limits = Limits(np.ones(problem.traits.parts), samples.peak_factors)
     # A sample that overflows even in float64 has failed in any precision.
     errors = [
@@ -201,24 +202,30 @@ def _is_oscillator(problem: "FirstPassage") -> bool:
     return isinstance(system, Structure) and system.size == 1
 
 
-@eqx.filter_jit
-def _moments(problem: "FirstPassage", u: Float[Array, " d"]) -> Float[Array, "2 responses"]:
+def _scaled_moments(problem: "FirstPassage", u: Float[Array, " d"]) -> Float[Array, "2 responses"]:
     """Of the responses over their upper limits."""
     with jax.default_matmul_precision("highest"):
         recurrence = problem.model(problem.inputs.from_normal(u)).recurrence
         return _stationary_moments(Response(recurrence, problem.grid.steps))
 
 
+_moments = eqx.filter_jit(_scaled_moments)
+
+
 @eqx.filter_jit
 def _exact_moments(
     problem: "FirstPassage", u: Float[Array, " d"], rounded: bool
 ) -> Float[Array, "2 responses"]:
-    """`_moments` in float64. Digits that were `rounded` away beforehand are made up at random."""
-    problem = widened(problem)
-    system = value_at(problem.system, problem.inputs.from_normal(u))
-    if rounded:
-        system = jax.tree.map(_jittered, system)
-    return _moments(eqx.tree_at(lambda p: p.system, problem, system), u)
+    """The same in float64. Digits that were `rounded` away beforehand are made up at random."""
+
+    def exact() -> Float[Array, "2 responses"]:
+        wide = widened(problem)
+        system = value_at(wide.system, wide.inputs.from_normal(widened(u)))
+        if rounded:
+            system = jax.tree.map(_jittered, system)
+        return _scaled_moments(eqx.tree_at(lambda p: p.system, wide, system), widened(u))
+
+    return detached(exact)
 
 
 def _jittered(array: Array) -> Array:
@@ -230,11 +237,7 @@ def _jittered(array: Array) -> Array:
 def _holds_rounded_matrix(problem: "FirstPassage") -> bool:
     """Whether the system is made from a large constant that has been through float32."""
     u = np.zeros(problem.inputs.dimension)
-    trace = jax.make_jaxpr(
-        lambda u: value_at(problem.system, problem.inputs.from_normal(u)), return_shape=True
-    )
-    program, shapes = trace(u)
-    constants = program.consts
+    _, constants, shapes = traced(lambda: value_at(problem.system, problem.inputs.from_normal(u)))
     if isinstance(shapes, Structure) and shapes.originals is not None:
         constants = list(shapes.originals.matrices.values())
     entries = shapes.stiffness.size if isinstance(shapes, Structure) else shapes.a.size

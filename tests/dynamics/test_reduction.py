@@ -4,6 +4,8 @@ import pytest
 import scipy.sparse
 
 import jaxceis as jc
+from jaxceis._dynamics import basis
+from jaxceis._problems.base import Findings
 
 
 def watched(inputs, system, threshold=1.0):
@@ -54,6 +56,51 @@ def test_the_reduction_error_is_measured_at_failure_and_ends_the_run():
     assert good.reduction_error < 0.02 < poor.reduction_error
     assert poor.reduction_error > abs(poor.probability / good.probability - 1) > 0.1
     assert (poor.status, good.status) == (jc.Status.REDUCTION, jc.Status.CONVERGED)
+
+
+def appendages(size=None):
+    """Sixty soft oscillators hide a stiff, light one, which alone is watched. All are shaken."""
+    omega = np.append(np.linspace(3, 20, 60), 45.0)
+    masses = np.append(np.ones(60), 1e-4)
+    rows = np.append(np.full(60, 2e-3), 1.0)
+    model = jc.ReducedModel(
+        jc.Inputs({}),
+        mass=masses,
+        stiffness=masses * omega**2,
+        load=-masses,
+        displacement=rows,
+        damping_ratio=0.02,
+        size=size,
+    )
+    times = 0.02 * np.arange(251)[:, None]
+    damped = omega * np.sqrt(1 - 0.02**2)
+    impulse = (np.exp(-0.02 * omega * times) * np.sin(damped * times) / damped) @ rows
+    return model, np.sqrt(0.02 * (impulse**2).sum())
+
+
+def test_the_basis_holds_what_the_responses_see_and_grows_to_the_target():
+    model, deviation = appendages()
+    problem = watched(jc.Inputs({}), model, 4 * deviation)
+    assert jc.response_std(problem)[0, -1] == pytest.approx(deviation, rel=2e-3)
+    findings = Findings(3.0, 1e-5, 1e-5, np.empty((0, 0)), np.empty(0), 0.0)
+    assert problem.review(findings).ending.status is jc.Status.REDUCTION
+    assert problem.prepared(1e-5).system.size > model.size
+    fixed = watched(jc.Inputs({}), appendages(size=5)[0], 4 * deviation)
+    assert fixed.prepared(1e-5).system.size == 5
+
+
+def test_a_check_that_fails_keeps_the_result(monkeypatch):
+    model, deviation = appendages(size=2)
+    problem = watched(jc.Inputs({}), model, 2 * deviation)
+
+    def fail(*arguments):
+        raise np.linalg.LinAlgError("no convergence")
+
+    monkeypatch.setattr(basis, "reference", fail)
+    with pytest.warns(jc.ReliabilityWarning, match="could not be checked: no convergence"):
+        result = jc.estimate(problem, jc.MonteCarlo(), key=0, samples=256)
+    assert result.probability > 0
+    assert result.status is jc.Status.REDUCTION
 
 
 def test_bad_matrices_are_refused():
