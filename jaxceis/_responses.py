@@ -213,6 +213,8 @@ def _load(problem: FirstPassage, x: Values, noise: Array) -> Float[Array, "loads
     """The load's mean over each step, from a system that integrates it."""
     system, excitation = problem.parts(x)[:2]
     identity = np.eye(system.b.shape[1])
-    recurrence = excitation.drive(StateSpace(0 * identity, identity, identity), problem.grid)
+    recurrence = excitation.drive(
+        StateSpace(0 * identity, identity, identity), problem.grid
+    ).recurrence()
     integral = Response(recurrence, problem.grid.steps)(noise[None].astype(system.b.dtype))
     return rise(integral[:, 0, : problem.grid.steps]) / problem.dt

@@ -10,12 +10,13 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Inexact
+from jaxtyping import Array, Float
 
 from .._checks import as_array, positive, ratio_of_critical
 from .._numerics.arrays import Numbers, as_node, float_type
-from .._numerics.linalg import expm1, matmul
+from .._numerics.linalg import matmul
 from .._numerics.switches import with_moving_jumps
+from .driven import Driven, NoiseDriven
 from .systems import StateSpace
 
 #: A function of one time, a value for each time of the grid, or None for a load that is steady.
@@ -33,21 +34,6 @@ class Grid(NamedTuple):
     @property
     def times(self) -> Float[np.ndarray, " steps"]:
         return self.dt * np.arange(self.steps)
-
-
-class Recurrence(NamedTuple):
-    """z_k = z_(k-1) + change z_(k-1) + b e_k f_k and h_k = c z_k, for a Gaussian sequence f.
-
-    f is standard white noise, or has the spectral factor `colour`. Under white noise, `slope`
-    is a b dt: how fast the states start to move after an impulse.
-    """
-
-    change: Float[Array, "states states"]
-    b: Float[Array, "states loads"]
-    c: Float[Array, "responses states"]
-    envelope: Float[Array, " steps"] | None
-    colour: Inexact[Array, "frequencies loads loads"] | None = None
-    slope: Float[Array, "states loads"] | None = None
 
 
 def tabulate(
@@ -98,8 +84,8 @@ class Excitation(eqx.Module):
         """The intensity or the spectrum, checked against the system's loads."""
 
     @abc.abstractmethod
-    def drive(self, system: StateSpace, grid: Grid) -> Recurrence:
-        """The system under this load, in discrete time."""
+    def drive(self, system: StateSpace, grid: Grid) -> Driven:
+        """The system under this load, with none of the user's functions left to call."""
 
     def envelope_on(self, grid: Grid) -> Float[Array, " steps"] | None:
         if self.envelope is None:
@@ -177,17 +163,10 @@ class WhiteNoise(Excitation):
             )
         return level
 
-    def drive(self, system: StateSpace, grid: Grid) -> Recurrence:
+    def drive(self, system: StateSpace, grid: Grid) -> Driven:
         system = self.behind_noise(system)
-        level = self.strength(system, grid)
-        a = system.a * grid.dt
-        b = system.b * jnp.sqrt(level * grid.dt)
-        # An infinite variance, or an infinite matrix, is reported like any other broken model.
-        sound = jnp.isfinite(a).all()
-        if system.d is not None:
-            sound &= jnp.all(system.d == 0)
-        c = jnp.where(sound, system.c, jnp.nan)
-        return Recurrence(expm1(a), b, c, self.envelope_on(grid), slope=matmul(a, b))
+        impulses = system.b * jnp.sqrt(self.strength(system, grid) * grid.dt)
+        return NoiseDriven(system.a * grid.dt, impulses, system.c, system.d, self.envelope_on(grid))
 
 
 class _Filtered(WhiteNoise):

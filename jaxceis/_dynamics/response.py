@@ -17,7 +17,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Complex, Float, Int
 
 from .._numerics.linalg import convolve, matmul, orbit, squares, times_square
-from .excitations import Recurrence
+from .driven import Recurrence
 
 #: L, a power of two. Longer blocks cost more in the convolution, and shorter ones in the states.
 BLOCK = 64

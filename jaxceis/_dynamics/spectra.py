@@ -14,8 +14,8 @@ from jaxtyping import Array, Float, Inexact
 from .._checks import as_array, one_of, positive
 from .._errors import ReliabilityWarning
 from .._numerics.arrays import Numbers, as_node, float_type, known
-from .._numerics.linalg import expm1
-from .excitations import Envelope, Excitation, Grid, Recurrence, as_envelope, tabulate
+from .driven import Driven, SpectrumDriven, safe_root
+from .excitations import Envelope, Excitation, Grid, as_envelope, tabulate
 from .systems import StateSpace
 from .tables import check_table, interpolate
 
@@ -31,10 +31,6 @@ _UNRESOLVED = 1e-2
 #: Where to look for variance that the time step loses, in Nyquist frequencies, and what to warn of.
 _ABOVE_NYQUIST = np.geomspace(1, 1000, 2000)
 _LOST_SHARE = 0.05
-#: Added to the diagonal of a coherence matrix, so that a fully coherent load has a factor:
-#: this many rounding errors for each load, and no less than the floor.
-_SLACK_ROUNDINGS = 4
-_LEAST_SLACK = 1e-10
 _TINY = np.finfo(float).tiny
 
 
@@ -61,46 +57,11 @@ class SpectralLoad(Excitation):
             )
         return density
 
-    def drive(self, system: StateSpace, grid: Grid) -> Recurrence:
-        states, loads = system.b.shape
-        dtype = system.b.dtype
-        # Over each step the load is the parabola through its last three values. Integrating that
-        # exactly keeps stiff modes quasi-static, where impulses would alias them.
-        generator = jnp.eye(states + 3 * loads, k=loads, dtype=dtype).at[:states].set(0)
-        top = jnp.concatenate([system.a, system.b], axis=1) * grid.dt
-        change = expm1(generator.at[:states, : states + loads].set(top))[:states]
-        level, slope, bend = jnp.split(change[:, states:], 3, axis=1)
-        # Further states remember the last two values of the load.
-        memory = np.eye(2 * loads, states + 2 * loads, states - loads)
-        memory[:loads] = 0
-        memory -= np.eye(2 * loads, states + 2 * loads, states)
-        moving = jnp.concatenate([change[:, :states], level - 2 * bend, bend - slope / 2], axis=1)
-        none = jnp.zeros((len(system.c), loads), dtype)
-        c = jnp.concatenate([system.c, none if system.d is None else system.d, none], axis=1)
-        return Recurrence(
-            jnp.concatenate([moving, memory.astype(dtype)]),
-            jnp.concatenate([slope / 2 + bend, jnp.eye(2 * loads, loads, dtype=dtype)]),
-            jnp.where(jnp.isfinite(top).all(), c, jnp.nan),
-            self.envelope_on(grid),
-            colour=_factor(self.strength(system, grid), loads),
-        )
-
-
-def _root(power: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
-    """The square root, with a finite gradient at zero."""
-    return jnp.where(power == 0, 0, jnp.sqrt(jnp.where(power == 0, 1, power)))
-
-
-def _factor(density: Inexact[Array, "n ..."], loads: int) -> Inexact[Array, "n loads loads"]:
-    """H with H H* = density at every frequency."""
-    identity = np.eye(loads, dtype=float_type())
-    if density.ndim < 3:
-        return _root(density.real).reshape(len(density), -1, 1) * identity
-    root = _root(jnp.diagonal(density, axis1=1, axis2=2).real)
-    safe = jnp.where(root == 0, 1, root)
-    coherence = density / safe[:, :, None] / safe[:, None]
-    slack = max(_LEAST_SLACK, _SLACK_ROUNDINGS * loads * float(jnp.finfo(root.dtype).eps))
-    return root[:, :, None] * jnp.linalg.cholesky(jnp.where(identity, 1 + slack, coherence))
+    def drive(self, system: StateSpace, grid: Grid) -> Driven:
+        a = system.a * grid.dt
+        b = system.b * grid.dt
+        envelope = self.envelope_on(grid)
+        return SpectrumDriven(a, b, system.c, system.d, envelope, self.strength(system, grid))
 
 
 def _powers(load: SpectralLoad, hertz: np.ndarray) -> Float[np.ndarray, "n loads"] | None:
@@ -264,7 +225,7 @@ class Wind(SpectralLoad):
         if self.positions is None:
             return root[:, :, None] ** 2
         points = self.positions.reshape(len(self.positions), -1)
-        distance = _root(((points[:, None] - points) ** 2).sum(-1))
+        distance = safe_root(((points[:, None] - points) ** 2).sum(-1))
         speed = jnp.broadcast_to(self.mean_speed, len(points))
         coherence = jnp.exp(-2 * self.decay * f[:, :, None] * distance / (speed[:, None] + speed))
         return root[:, :, None] * coherence * root[:, None]

@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from .excitations import Recurrence
+from .driven import Recurrence
 from .response import Extremes
 
 #: Steps between looks at the responses. Looking at every step would split the inner loop into

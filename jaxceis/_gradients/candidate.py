@@ -4,10 +4,11 @@ from collections.abc import Callable
 
 import equinox as eqx
 import numpy as np
-from jaxtyping import Array, Float, Int, PRNGKeyArray, PyTree
+from jaxtyping import Array, Float, PyTree
 
 from .._inputs.inputs import Inputs
-from .._problems.base import WHOLE, Findings, Guide, Problem, Review, Sample, Traits
+from .._problems.base import Findings, Problem, Review, SplitProblem, Traits
+from .._problems.realisation import Realisation
 
 
 class Candidate(eqx.Module):
@@ -20,18 +21,19 @@ class Candidate(eqx.Module):
         return self.make(self.values)
 
 
-class CandidateProblem(Problem):
+class CandidateProblem(SplitProblem):
     """A candidate in the place of the problem it builds, whose fresh closures would retrace."""
 
     candidate: Candidate
     inputs: Inputs
     traits: Traits = eqx.field(static=True)
 
-    def guide(self, u: Float[Array, " d"], part: Int[Array, ""] | int = WHOLE) -> Guide:
-        return self.candidate.build().guide(u, part)
+    def realise(self, u: Float[Array, " d"]) -> Realisation:
+        return self.candidate.build().realise(u)
 
-    def sample(self, u: Float[Array, " d"], key: PRNGKeyArray, published: bool = False) -> Sample:
-        return self.candidate.build().sample(u, key, published)
+    @property
+    def noise_shape(self) -> tuple[int, ...]:
+        return self.candidate.build().noise_shape
 
     @property
     def times(self) -> Float[np.ndarray, " times"]:

@@ -226,9 +226,6 @@ class _AtPoint(Realisation):
         return self.problem.simulate(self.u, key, levels)
 
     def full_margin(self, noise: Float[Array, " numbers"]) -> Float[Array, ""]:
-        margins = getattr(self.problem, "margins", None)  # a first passage takes its noise so
-        if margins is not None:
-            return margins(self.u, lambda shape: noise.astype(jnp.float32).reshape(shape))[0]
         return self.problem.full_margin(self.u, noise)
 
 

@@ -2,77 +2,47 @@
 
 import functools
 import math
-from collections.abc import Callable, Iterable
-from typing import NamedTuple, Self
+from collections.abc import Iterable
+from typing import Self
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.scipy.special import logsumexp
-from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, PyTree
+from jaxtyping import Array, Bool, Float, PRNGKeyArray, PyTree
 
 from .._checks import as_array, one_of, positive, positive_number, require
 from .._compat.float64 import detached
-from .._dynamics import conditional, stepping
+from .._dynamics import stepping
 from .._dynamics.condensation import Massless
-from .._dynamics.excitations import Grid, Recurrence
-from .._dynamics.rates import Barrier, Rates, crossing_rates, log_inside
+from .._dynamics.excitations import Grid
+from .._dynamics.rates import Rates
 from .._dynamics.reduction import ReducedModel, ReducedStructure
 from .._dynamics.response import BLOCK, Response
 from .._inputs.inputs import Inputs, Values
-from .._numerics import random, tails
 from .._numerics.arrays import Numbers, as_node
 from . import description
 from .base import (
-    WHOLE,
     Findings,
-    Guide,
-    Problem,
     Review,
-    Sample,
+    SplitProblem,
     Tangent,
     Traits,
     check_inputs,
-    selected,
 )
 from .conditioning import conditioning
 from .description import Description, Given, Limit, Load, Resolved, System, describe, value_at
 from .fitting import fitted
-from .review import aliasing, review
+from .passage import Model, Passage, Plan, reported_steps
+from .review import review
 from .tracing import inspect
 
 _MOST_HISTORY = 20_000_000  # steps x responses x loads
-#: The probability so far is reported after each of this many stretches of time.
-_TIMES = 100
 #: A duration that rounding leaves this share short of a whole step still includes that step.
 _ROUNDING = 1e-7
-#: Where failure is common the rates can vanish, as in a response that starts near its limit.
-_LEAST_IF_LIKELY = 0.15
-
-#: Further limits for direct simulation to count: each row is one number, or one for each response.
-Levels = Float[Array, "levels _responses"] | None
 
 
-class Model(NamedTuple):
-    """One sample in discrete time, its responses scaled to an upper limit of one."""
-
-    recurrence: Recurrence
-    barrier: Barrier
-    upper: Float[Array, " responses"]
-    at_rest: Bool[Array, " responses"]  #: a limit on the wrong side of zero is reached at once
-    sound: Bool[Array, ""]
-
-    @property
-    def certain(self) -> Bool[Array, ""]:
-        return self.at_rest.any()
-
-    def settle(self, value: Float[Array, "*shape"], if_certain: float) -> Float[Array, "*shape"]:
-        """The value, unless failure is certain or the model is broken."""
-        return jnp.where(self.sound, jnp.where(self.certain, if_certain, value), jnp.nan)
-
-
-class FirstPassage(Problem):
+class FirstPassage(SplitProblem):
     """Some response of a linear system reaches its limit at one of the times 0, dt, ..., duration.
 
         FirstPassage(inputs, frame, quake, [0.2, 0.04], duration=20.0, dt=0.01,
@@ -198,88 +168,31 @@ class FirstPassage(Problem):
         return self.grid.dt * (self.grid.steps - 1)
 
     @property
-    def _reported_steps(self) -> Int[np.ndarray, " times"]:
-        return np.unique(np.linspace(0, self.grid.steps - 1, _TIMES + 1).round().astype(np.int32))
-
-    @property
     def times(self) -> Float[np.ndarray, " times"]:
-        return self.grid.dt * self._reported_steps
+        return self.grid.dt * reported_steps(self.grid.steps)
+
+    def realise(self, u: Float[Array, " d"]) -> Passage:
+        return self.at(self.inputs.from_normal(u))
+
+    def at(self, x: Values) -> Passage:
+        system, excitation, upper, lower = self.parts(x)
+        plan = Plan(
+            self.grid.steps,
+            self.grid.stride,
+            double=self.barrier == "double",
+            extended=self.approximation == "extended",
+            stepped=self.stepped,
+        )
+        return Passage(excitation.drive(system, self.grid), upper, lower, plan)
 
     def model(self, x: Values) -> Model:
-        system, excitation, upper, lower = self.parts(x)
-        recurrence = excitation.drive(system, self.grid)
-        # Under a spectrum, the recurrence's b overflows for a sample that is merely unstable.
-        driving = system.b if recurrence.slope is None else recurrence.b
-        arrays = [driving, upper, lower, recurrence.c, recurrence.envelope, recurrence.colour]
-        sound = jnp.stack([jnp.isfinite(a).all() for a in arrays if a is not None]).all()
-        at_rest = upper <= 0 if lower is None else (upper <= 0) | (lower >= 0)
-        upper = jnp.where(at_rest, 1, upper)
-        if lower is not None:
-            barrier = Barrier(jnp.where(at_rest, -1, lower) / upper, False)
-        elif self.barrier == "double":
-            barrier = Barrier(-jnp.ones_like(upper), True)
-        else:
-            barrier = Barrier(None, False)
-        recurrence = recurrence._replace(c=recurrence.c / upper[:, None])
-        return Model(recurrence, barrier, upper, at_rest, sound)
+        return self.at(x).model()
 
     def analyse(self, x: Values, stride: int | None = None) -> tuple[Model, Response, Rates]:
-        model = self.model(x)
-        response = Response(model.recurrence, self.grid.steps)
-        return model, response, crossing_rates(response, model.barrier, stride or self.grid.stride)
-
-    def guide(self, u: Float[Array, " d"], part: Int[Array, ""] | int = WHOLE) -> Guide:
-        model, response, rates = self.analyse(self.inputs.from_normal(u))
-        log_rates = rates.entry + rates.log_steps
-        if self.approximation == "extended":
-            log_rates += jnp.where(
-                part == WHOLE, log_inside(response, model.barrier, self.grid.stride), 0
-            )
-        counted = selected(self.traits.parts, part)[:, None] & np.isfinite(rates.log_steps)
-        log_p = tails.log_one_minus_exp(logsumexp(log_rates, where=counted))
-        log_p = jnp.where(
-            rates.likely & (part == WHOLE), jnp.fmax(log_p, math.log(_LEAST_IF_LIKELY)), log_p
-        )
-        return Guide(-jnp.ones((), u.dtype), model.settle(jnp.where(jnp.isnan(log_p), 0, log_p), 0))
-
-    def sample(self, u: Float[Array, " d"], key: PRNGKeyArray, published: bool = False) -> Sample:
-        model, response, rates = self.analyse(self.inputs.from_normal(u))
-        estimator = conditional.au_beck if published else conditional.entry_sample
-        found = estimator(response, model.barrier, rates, key)
-        so_far = jnp.where(model.certain, 0, found.step) <= self._reported_steps
-        governing = jnp.where(model.certain, model.at_rest.argmax(), found.response)
-        whose = governing == jnp.arange(self.traits.parts)
-        fractions = jnp.concatenate([so_far, whose])
-        coarseness = found.coarseness * aliasing(model.recurrence, response)
-        return Sample(model.settle(found.log_value, 0), fractions, coarseness)
+        return self.at(x).analyse(stride)
 
     def tangent(self, u: Float[Array, " d"], key: PRNGKeyArray) -> Tangent:
-        model = self.model(self.inputs.from_normal(u))
-        recurrence, lower = jax.lax.stop_gradient((model.recurrence, model.barrier.lower))
-        barrier = model.barrier._replace(lower=lower)
-        response = Response(recurrence, self.grid.steps)
-        rates = crossing_rates(response, barrier, self.grid.stride)
-        log_value = conditional.entry_sample(response, barrier, rates, key).log_value
-        log_weight, event = conditional.touch_sample(response, barrier, rates, key)
-        # A response that overflows has failed whatever the parameters; keep it out of the gradient.
-        tame = jnp.isfinite(response.impulse).all() & ~model.certain
-        change = jnp.where(tame, model.recurrence.change, 0)
-        watched = model.recurrence._replace(
-            change=change, c=model.recurrence.c[event.response, None]
-        )
-        row = Response(watched, self.grid.steps).rows(jnp.array(0), event.step, (0,))[0]
-        moving = model.barrier.lower
-        level = 1 if moving is None else jnp.where(event.level > 0, 1, moving[event.response])
-        return Tangent(
-            model.settle(log_value, 0),
-            jnp.where(tame, log_weight, -jnp.inf)[None],
-            ((row * event.noise).sum() / level)[None],
-        )
-
-    def simulate(
-        self, u: Float[Array, " d"], key: PRNGKeyArray, levels: Levels
-    ) -> Float[Array, " n"]:
-        return self.margins(u, lambda shape: random.noise(key, shape), levels)
+        return self.realise(u).tangent(key)
 
     @property
     def direct_numbers(self) -> int:
@@ -293,30 +206,6 @@ class FirstPassage(Problem):
         return jax.eval_shape(
             lambda x: Response(self.model(x).recurrence, self.grid.steps), x
         ).free_shape
-
-    def margins(
-        self,
-        u: Float[Array, " d"],
-        noise: Callable[[tuple[int, int]], Array],
-        levels: Levels = None,
-    ) -> Float[Array, " n"]:
-        """One less the peak response over its limit, for the problem's limits and for `levels`.
-
-        `noise` makes the standard normal array of a given shape that drives the history.
-        """
-        model = self.model(self.inputs.from_normal(u))
-        if self.stepped:
-            forces = noise((model.recurrence.b.shape[1], self.grid.steps))
-            extremes = stepping.stepped_extremes(model.recurrence, forces)
-        else:
-            response = Response(model.recurrence, self.grid.steps)
-            h = response(response.padded(noise(response.free_shape))[None])
-            extremes = conditional.extremes(h[:, 0, : self.grid.steps])
-        demand = conditional.peaks(*extremes, model.barrier).astype(u.dtype)
-        own = model.settle(1 - demand.max(keepdims=True), -1)
-        if levels is None:
-            return own
-        return jnp.concatenate([own, 1 - (demand * model.upper / levels).max(1)])
 
     def check_levels(self, levels: Numbers) -> Float[Array, "levels _responses"]:
         levels = positive("thresholds", levels)

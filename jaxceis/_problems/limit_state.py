@@ -5,18 +5,17 @@ from typing import Any
 
 import equinox as eqx
 import jax.numpy as jnp
-from jaxtyping import Array, Float, Int, PRNGKeyArray
+from jaxtyping import Array, Float
 
 from .._checks import as_array
 from .._inputs.inputs import Inputs, Values
 from .._numerics.arrays import Numbers
-from .base import WHOLE, Guide, Problem, Traits, check_function, check_inputs, scalar, selected
+from .base import SplitProblem, Traits, check_function, check_inputs, scalar
+from .realisation import WHOLE, Margins, Part, least_selected
 from .tracing import inspect
 
 #: A limit state g(x) or a capacity(x, t), of one sample.
 Member = Callable[..., Numbers]
-#: The number of one member of a series system, or `WHOLE`.
-Part = Int[Array, ""] | int
 
 
 class System(eqx.Module):
@@ -26,14 +25,11 @@ class System(eqx.Module):
     in_series: bool = eqx.field(static=True)
 
     def __call__(self, *arguments: Values | Array, part: Part = WHOLE) -> Float[Array, ""]:
-        values = jnp.stack([scalar("Each member", member(*arguments)) for member in self.members])
-        # By index: the gradient of `min` looks for its value again, and is NaN if the compiler
-        # rounds a member differently the second time.
-        if not self.in_series:
-            return values[values.argmax()]
-        candidates = jnp.where(selected(len(values), part), values, jnp.inf)
-        least = candidates[candidates.argmin()]
-        return jnp.where(jnp.isnan(values).any(), jnp.nan, least)
+        values = self.values(*arguments)
+        return least_selected(values, part) if self.in_series else -least_selected(-values, WHOLE)
+
+    def values(self, *arguments: Values | Array) -> Float[Array, " members"]:
+        return jnp.stack([scalar("Each member", member(*arguments)) for member in self.members])
 
 
 def _joined(members: tuple[Any, ...], in_series: bool) -> System:
@@ -68,7 +64,7 @@ def call_part(
     return scalar(name, function(*arguments))
 
 
-class LimitState(Problem):
+class LimitState(SplitProblem):
     """Failure is g(x) <= 0, for a function g of one sample.
 
     LimitState(inputs, lambda x: x["strength"] - x["load"])
@@ -84,18 +80,14 @@ class LimitState(Problem):
         _, traits = inspect(inputs, lambda g, x: call_part("g", g, WHOLE, x), g)
         self.traits = traits._replace(has_margin=True, parts=count_parts(g))
 
-    def guide(self, u: Float[Array, " d"], part: Part = WHOLE) -> Guide:
-        margin = call_part("g", self.g, part, self.inputs.from_normal(u))
-        return Guide(margin, jnp.zeros_like(margin))
+    def realise(self, u: Float[Array, " d"]) -> Margins:
+        x = self.inputs.from_normal(u)
+        if isinstance(self.g, System) and self.g.in_series:
+            return Margins(self.g.values(x))
+        return Margins(scalar("g", self.g(x))[None])
 
     def call_model(self, x: Values) -> Numbers:
         return self.g(x)
-
-    def simulate(
-        self, u: Float[Array, " d"], key: PRNGKeyArray, levels: Float[Array, " levels"] | None
-    ) -> Float[Array, " n"]:
-        margin = self.guide(u).margin[None]
-        return margin if levels is None else jnp.concatenate([margin, margin - levels])
 
     def check_levels(self, levels: Numbers) -> Float[Array, " levels"]:
         return as_array("thresholds", levels).ravel()

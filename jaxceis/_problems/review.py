@@ -12,18 +12,17 @@ from jaxtyping import Array, Float
 
 from .._compat.float64 import detached, traced, widened
 from .._dynamics import basis, eigen
-from .._dynamics.excitations import Recurrence
 from .._dynamics.moments import Limits, Moments
 from .._dynamics.reduction import probes
 from .._dynamics.response import Response, rise
 from .._dynamics.systems import Structure
 from .._numerics.arrays import float_type
-from .._numerics.linalg import matmul
 from .._status import Ending, Status
 from .base import Findings, Review
 from .conditioning import is_stiff, systems_at
 from .description import value_at
 from .fitting import AT_PROBES, SHARE_OF_TARGET, case_at
+from .passage import aliasing
 
 if TYPE_CHECKING:
     from .first_passage import FirstPassage
@@ -34,8 +33,6 @@ Points = Float[np.ndarray, "count d"]
 _MOST_COARSENESS = 0.9
 #: The coarseness of the step that a warning suggests.
 _FINE = 0.3
-#: Beyond this ratio of real to sampled squared speed, a response is simply not resolved.
-_MOST_ALIASING = 1e4
 #: How many typical failing samples are solved again.
 _CHECKED = 4
 #: The peaks, in standard deviations, at which errors are judged at samples that did fail.
@@ -115,15 +112,6 @@ def _stationary_moments(response: Response) -> Float[Array, "2 responses"]:
     impulse = response.impulse
     partner = response.correlated(impulse)
     return jnp.stack([impulse * partner, rise(impulse) * rise(partner)]).sum((2, 3))
-
-
-def aliasing(recurrence: Recurrence, response: Response) -> Float[Array, ""] | float:
-    """How much faster the responses really move than their steps show; one if they are resolved."""
-    if recurrence.slope is None:
-        return 1.0
-    shown = matmul(response.observed, matmul(recurrence.change, recurrence.b))
-    real = matmul(response.observed, recurrence.slope)
-    return jnp.sqrt(jnp.clip(jnp.nan_to_num((real**2).sum() / (shown**2).sum()), 1, _MOST_ALIASING))
 
 
 def _check_reduction(problem: "FirstPassage", samples: _Typical, found: Review) -> Review:

@@ -1,0 +1,170 @@
+"""One structure's first passage, from plain arrays: the engine stage of `FirstPassage`."""
+
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.scipy.special import logsumexp
+from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
+
+from .._dynamics import conditional, stepping
+from .._dynamics.driven import Driven, Recurrence
+from .._dynamics.rates import Barrier, Rates, crossing_rates, log_inside
+from .._dynamics.response import Response
+from .._numerics import random, tails
+from .._numerics.linalg import matmul
+from .base import Tangent
+from .realisation import WHOLE, Guide, Levels, Part, Realisation, Sample, selected
+
+#: The probability so far is reported after each of this many stretches of time.
+_TIMES = 100
+#: Where failure is common the rates can vanish, as in a response that starts near its limit.
+_LEAST_IF_LIKELY = 0.15
+#: Beyond this ratio of real to sampled squared speed, a response is simply not resolved.
+_MOST_ALIASING = 1e4
+
+
+class Model(NamedTuple):
+    """One sample in discrete time, its responses scaled to an upper limit of one."""
+
+    recurrence: Recurrence
+    barrier: Barrier
+    upper: Float[Array, " responses"]
+    at_rest: Bool[Array, " responses"]  #: a limit on the wrong side of zero is reached at once
+    sound: Bool[Array, ""]
+
+    @property
+    def certain(self) -> Bool[Array, ""]:
+        return self.at_rest.any()
+
+    def settle(self, value: Float[Array, "*shape"], if_certain: float) -> Float[Array, "*shape"]:
+        """The value, unless failure is certain or the model is broken."""
+        return jnp.where(self.sound, jnp.where(self.certain, if_certain, value), jnp.nan)
+
+
+class Plan(NamedTuple):
+    """What is fixed for all the samples of a problem, besides the shapes of their arrays."""
+
+    steps: int
+    stride: int  #: steps between the points at which crossing rates are computed
+    double: bool  #: whether there is a lower limit
+    extended: bool  #: whether the guide is the rate of leaving the safe box
+    stepped: bool  #: whether direct simulation steps in time
+
+
+class Passage(Realisation):
+    driven: Driven
+    upper: Float[Array, " responses"]
+    lower: Float[Array, " responses"] | None  #: None for the mirror image of `upper`, or no limit
+    plan: Plan = eqx.field(static=True)
+
+    def model(self) -> Model:
+        recurrence = self.driven.recurrence()
+        limits = self.upper if self.lower is None else jnp.stack([self.upper, self.lower])
+        sound = self.driven.is_sound(recurrence) & jnp.isfinite(limits).all()
+        at_rest = self.upper <= 0 if self.lower is None else (self.upper <= 0) | (self.lower >= 0)
+        upper = jnp.where(at_rest, 1, self.upper)
+        if self.lower is not None:
+            barrier = Barrier(jnp.where(at_rest, -1, self.lower) / upper, False)
+        elif self.plan.double:
+            barrier = Barrier(-jnp.ones_like(upper), True)
+        else:
+            barrier = Barrier(None, False)
+        recurrence = recurrence._replace(c=recurrence.c / upper[:, None])
+        return Model(recurrence, barrier, upper, at_rest, sound)
+
+    def analyse(self, stride: int | None = None) -> tuple[Model, Response, Rates]:
+        model = self.model()
+        response = Response(model.recurrence, self.plan.steps)
+        return model, response, crossing_rates(response, model.barrier, stride or self.plan.stride)
+
+    def guide(self, part: Part = WHOLE) -> Guide:
+        model, response, rates = self.analyse()
+        log_rates = rates.entry + rates.log_steps
+        if self.plan.extended:
+            inside = log_inside(response, model.barrier, self.plan.stride)
+            log_rates += jnp.where(part == WHOLE, inside, 0)
+        counted = selected(len(self.upper), part)[:, None] & np.isfinite(rates.log_steps)
+        log_p = tails.log_one_minus_exp(logsumexp(log_rates, where=counted))
+        floored = jnp.fmax(log_p, math.log(_LEAST_IF_LIKELY))
+        log_p = jnp.where(rates.likely & (part == WHOLE), floored, log_p)
+        log_p = model.settle(jnp.where(jnp.isnan(log_p), 0, log_p), 0)
+        return Guide(-jnp.ones_like(log_p), log_p)
+
+    def sample(self, key: PRNGKeyArray, published: bool = False) -> Sample:
+        model, response, rates = self.analyse()
+        estimator = conditional.au_beck if published else conditional.entry_sample
+        found = estimator(response, model.barrier, rates, key)
+        so_far = jnp.where(model.certain, 0, found.step) <= reported_steps(self.plan.steps)
+        governing = jnp.where(model.certain, model.at_rest.argmax(), found.response)
+        fractions = jnp.concatenate([so_far, governing == jnp.arange(len(self.upper))])
+        coarseness = found.coarseness * aliasing(model.recurrence, response)
+        return Sample(model.settle(found.log_value, 0), fractions, coarseness)
+
+    def tangent(self, key: PRNGKeyArray) -> Tangent:
+        model = self.model()
+        recurrence, lower = jax.lax.stop_gradient((model.recurrence, model.barrier.lower))
+        barrier = model.barrier._replace(lower=lower)
+        response = Response(recurrence, self.plan.steps)
+        rates = crossing_rates(response, barrier, self.plan.stride)
+        log_value = conditional.entry_sample(response, barrier, rates, key).log_value
+        log_weight, event = conditional.touch_sample(response, barrier, rates, key)
+        # A response that overflows has failed whatever the parameters; keep it out of the gradient.
+        tame = jnp.isfinite(response.impulse).all() & ~model.certain
+        watched = model.recurrence._replace(
+            change=jnp.where(tame, model.recurrence.change, 0),
+            c=model.recurrence.c[event.response, None],
+        )
+        row = Response(watched, self.plan.steps).rows(jnp.array(0), event.step, (0,))[0]
+        moving = model.barrier.lower
+        level = 1 if moving is None else jnp.where(event.level > 0, 1, moving[event.response])
+        return Tangent(
+            model.settle(log_value, 0),
+            jnp.where(tame, log_weight, -jnp.inf)[None],
+            ((row * event.noise).sum() / level)[None],
+        )
+
+    def simulate(self, key: PRNGKeyArray, levels: Levels) -> Float[Array, " margins"]:
+        return self._margins(lambda shape: random.noise(key, shape), levels)
+
+    def full_margin(self, noise: Float[Array, " numbers"]) -> Float[Array, ""]:
+        return self._margins(lambda shape: noise.astype(jnp.float32).reshape(shape), None)[0]
+
+    def _margins(
+        self, noise: Callable[[tuple[int, int]], Array], levels: Levels
+    ) -> Float[Array, " margins"]:
+        """One less the peak response over its limit, for the problem's limits and for `levels`.
+
+        `noise` makes the standard normal array of a given shape that drives the history.
+        """
+        model = self.model()
+        steps = self.plan.steps
+        if self.plan.stepped:
+            forces = noise((model.recurrence.b.shape[1], steps))
+            extremes = stepping.stepped_extremes(model.recurrence, forces)
+        else:
+            response = Response(model.recurrence, steps)
+            h = response(response.padded(noise(response.free_shape))[None])
+            extremes = conditional.extremes(h[:, 0, :steps])
+        demand = conditional.peaks(*extremes, model.barrier).astype(self.upper.dtype)
+        own = model.settle(1 - demand.max(keepdims=True), -1)
+        if levels is None:
+            return own
+        return jnp.concatenate([own, 1 - (demand * model.upper / levels).max(1)])
+
+
+def reported_steps(steps: int) -> Int[np.ndarray, " times"]:
+    return np.unique(np.linspace(0, steps - 1, _TIMES + 1).round().astype(np.int32))
+
+
+def aliasing(recurrence: Recurrence, response: Response) -> Float[Array, ""] | float:
+    """How much faster the responses really move than their steps show; one if they are resolved."""
+    if recurrence.slope is None:
+        return 1.0
+    shown = matmul(response.observed, matmul(recurrence.change, recurrence.b))
+    real = matmul(response.observed, recurrence.slope)
+    return jnp.sqrt(jnp.clip(jnp.nan_to_num((real**2).sum() / (shown**2).sum()), 1, _MOST_ALIASING))
