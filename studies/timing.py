@@ -27,6 +27,7 @@ def process(code, cache="0"):
     `cache` is the folder of compiled kernels; by default there is none. JAX's own is off.
     """
     settings = {"JAX_ENABLE_COMPILATION_CACHE": "false", "JAXCEIS_CACHE": cache}
+    settings["PYTHONDONTWRITEBYTECODE"] = ""  # an installed package has its bytecode
     seconds, done = timed(
         lambda _: subprocess.run(
             [sys.executable, "-c", code + _PEAK],

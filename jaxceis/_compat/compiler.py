@@ -28,3 +28,16 @@ def compiler_options(platform: str) -> dict[str, bool]:
             continue
         return options
     return {}
+
+
+def can_be_stored(lowered: jax.stages.Lowered) -> bool:
+    """Whether its executable, once serialised, would run in another process.
+
+    In jaxlib 0.10.2 one that came from JAX's own cache is written without its machine code, and
+    LAPACK is only found while a call to it is lowered. Each test can go when that is mended.
+    """
+    settings = jax.config.values
+    has_own_cache = (
+        settings["jax_enable_compilation_cache"] and settings["jax_compilation_cache_dir"]
+    )
+    return not has_own_cache and "lapack" not in lowered.as_text()

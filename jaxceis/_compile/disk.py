@@ -20,6 +20,7 @@ from pathlib import Path
 import jax
 import platformdirs
 from jax.experimental import serialize_executable
+from jaxtyping import PyTree
 
 #: The least recently used programs go beyond this size. One takes 0.1 to 1 MB.
 MOST_BYTES = 256 * 2**20
@@ -43,7 +44,8 @@ def path_of(description: object, device: jax.Device) -> Path | None:
         return None
 
 
-def load(path: Path, device: jax.Device) -> jax.stages.Compiled | None:
+def load(path: Path, device: jax.Device) -> tuple[PyTree, jax.stages.Compiled] | None:
+    """The shapes of a program's outputs, and its executable."""
     try:
         content = path.read_bytes()
         payload = content[_DIGEST_BYTES:]
@@ -51,17 +53,18 @@ def load(path: Path, device: jax.Device) -> jax.stages.Compiled | None:
             return None
         with contextlib.suppress(OSError):
             os.utime(path)
-        return serialize_executable.deserialize_and_load(
-            *pickle.loads(payload), backend=device.client, execution_devices=[device]
+        outputs, serialized = pickle.loads(payload)
+        return outputs, serialize_executable.deserialize_and_load(
+            *serialized, backend=device.client, execution_devices=[device]
         )
     except Exception:
         return None
 
 
-def store(path: Path, program: jax.stages.Compiled) -> None:
+def store(path: Path, outputs: PyTree, executable: jax.stages.Compiled) -> None:
     """Write under another name and rename, so that other processes see all of it or nothing."""
     with contextlib.suppress(Exception):
-        payload = pickle.dumps(serialize_executable.serialize(program))
+        payload = pickle.dumps((outputs, serialize_executable.serialize(executable)))
         handle, partial = tempfile.mkstemp(dir=path.parent)
         try:
             with os.fdopen(handle, "wb") as file:

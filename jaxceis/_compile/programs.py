@@ -6,12 +6,12 @@ import threading
 from collections.abc import Callable, Hashable
 from concurrent.futures import Future, ThreadPoolExecutor
 from pathlib import Path
-from typing import NamedTuple
 
 import jax
+import jax.numpy as jnp
 from jaxtyping import PyTree
 
-from .._compat.compiler import compiler_options
+from .._compat.compiler import can_be_stored, compiler_options
 from .._compat.lapack import unshared
 from . import disk
 from .packed import Packed, unpacked
@@ -38,11 +38,17 @@ def engine(step: Step) -> Step:
     return step
 
 
-class Program(NamedTuple):
-    """A step for one device and one set of shapes. Its executable takes the arguments' leaves."""
+class Program:
+    """A step for one device and one set of shapes."""
 
-    outputs: PyTree  #: their shapes, which are known before the executable is
-    executable: Future
+    def __init__(self, outputs: PyTree, executable: Future):
+        self.outputs = outputs  #: their shapes, which are known before the executable is
+        self.executable = executable  #: from the leaves of the arguments to those of the outputs
+        self._structure = jax.tree.structure(outputs)
+
+    def __call__(self, *arguments: PyTree) -> PyTree:
+        leaves = self.executable.result()(*jax.tree.leaves(arguments))
+        return jax.tree.unflatten(self._structure, leaves)
 
 
 def program(step: Step, arguments: PyTree, device: jax.Device, owner: Hashable = None) -> Program:
@@ -75,8 +81,7 @@ def compiled(step: Step) -> Step:
     def call(*arguments: PyTree) -> PyTree:
         packed = tuple(map(Packed.of, arguments))
         device = jax.local_devices()[0]
-        executable = program(step, packed, device).executable.result()
-        return executable(*jax.tree.leaves(packed))
+        return program(step, packed, device)(*packed)
 
     return call
 
@@ -91,12 +96,13 @@ def _has_failed(found: Program) -> bool:
 
 
 def _stored(path: Path | None, device: jax.Device) -> Program | None:
-    executable = None if path is None else disk.load(path, device)
-    if executable is None:
+    stored = None if path is None else disk.load(path, device)
+    if stored is None:
         return None
+    outputs, executable = stored
     ready: Future = Future()
     ready.set_result(executable)
-    return Program(executable.out_info, ready)
+    return Program(outputs, ready)
 
 
 def _compiling(
@@ -108,20 +114,27 @@ def _compiling(
 ) -> Program:
     """The step is traced here, in the caller's thread, so that its errors and settings apply."""
 
-    def run(*leaves: jax.Array) -> PyTree:
+    traced_outputs = []
+
+    def run(*leaves: jax.Array) -> list[jax.Array]:
         with jax.default_matmul_precision("highest"):
-            return step(*unpacked(jax.tree.unflatten(structure, leaves)))
+            outputs = step(*unpacked(jax.tree.unflatten(structure, leaves)))
+        outputs = jax.tree.map(jnp.asarray, outputs)
+        traced_outputs.append(
+            jax.tree.map(lambda a: jax.ShapeDtypeStruct(a.shape, a.dtype), outputs)
+        )
+        return jax.tree.leaves(outputs)
 
     on_device = jax.sharding.SingleDeviceSharding(device)
     leaves = [jax.ShapeDtypeStruct(*shape, sharding=on_device) for shape in shapes]
     lowered = jax.jit(unshared(run), out_shardings=on_device).lower(*leaves)
+    (outputs,) = traced_outputs
     options = compiler_options(device.platform) or None
 
     def compile_and_store() -> jax.stages.Compiled:
         executable = lowered.compile(options)
-        # jaxlib finds LAPACK while it lowers a call to it, which a stored program never is.
-        if path is not None and "lapack" not in lowered.as_text():
-            disk.store(path, executable)
+        if path is not None and can_be_stored(lowered):
+            disk.store(path, outputs, executable)
         return executable
 
-    return Program(lowered.out_info, _COMPILERS.submit(compile_and_store))
+    return Program(outputs, _COMPILERS.submit(compile_and_store))

@@ -46,7 +46,7 @@ class Call:
 
     def __call__(self, step: Step, *arguments: PyTree) -> PyTree:
         if self.is_ready:
-            return self.programs[step].executable.result()(*jax.tree.leaves(arguments))
+            return self.programs[step](*arguments)
         self.programs[step] = program(step, arguments, self.device, self._owner)
         return self.programs[step].outputs
 

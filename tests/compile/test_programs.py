@@ -4,16 +4,21 @@ import jax
 import numpy as np
 import pytest
 
+import jaxceis as jc
+from jaxceis import examples
 from jaxceis._compile import disk, programs
 from jaxceis._compile.packed import Packed
 from jaxceis._numerics.sums import batch_sums
 from jaxceis._run.draws import Span, draw_prior
+from jaxceis._run.realisations import realise
 
 SPAN = Span(np.uint32([1, 2]), np.asarray(3, np.int32))
 
 
 @pytest.fixture
 def folder(tmp_path, monkeypatch):
+    if jax.config.jax_enable_compilation_cache and jax.config.jax_compilation_cache_dir:
+        pytest.skip("nothing is stored while JAX's own cache is on")
     monkeypatch.setenv("JAXCEIS_CACHE", str(tmp_path))
     monkeypatch.setattr(programs, "_kept", {})
     return tmp_path / "jaxceis-kernels"
@@ -29,6 +34,22 @@ def test_a_stored_program_is_not_traced_again(folder, monkeypatch):
     assert len(os.listdir(folder)) == 1 and folder.stat().st_mode & 0o077 == 0
     monkeypatch.setattr(programs, "_compiling", None)
     np.testing.assert_array_equal(as_a_new_process(), first)
+
+
+def test_a_later_process_gets_the_same_result_and_compiles_only_the_model(folder, monkeypatch):
+    problem = examples.hyperplane(3.0, 6)
+    first = jc.estimate(problem, key=0)
+    programs._kept.clear()
+    compiling = programs._compiling
+    steps = set()
+
+    def noted(step, *rest):
+        steps.add(step)
+        return compiling(step, *rest)
+
+    monkeypatch.setattr(programs, "_compiling", noted)
+    assert jc.estimate(problem, key=0).log_probability == first.log_probability
+    assert realise in steps and not steps & programs._engine_steps
 
 
 def test_whatever_changes_a_program_changes_its_file(folder, monkeypatch):
@@ -69,6 +90,16 @@ def test_a_cache_that_cannot_be_used_is_only_slow(folder, monkeypatch):
     for setting in ("0", __file__):
         monkeypatch.setenv("JAXCEIS_CACHE", setting)
         np.testing.assert_array_equal(as_a_new_process(), first)
+
+
+def test_nothing_is_stored_that_may_have_come_from_the_cache_of_jax(folder, monkeypatch):
+    settings = jax.config.values | {
+        "jax_enable_compilation_cache": True,
+        "jax_compilation_cache_dir": "a",
+    }
+    monkeypatch.setattr(type(jax.config), "values", settings)
+    as_a_new_process()
+    assert not os.listdir(folder)
 
 
 def test_both_caches_are_bounded(folder, monkeypatch):
