@@ -6,6 +6,7 @@ from typing import cast
 
 import equinox as eqx
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
@@ -28,7 +29,10 @@ _SURELY_SMALL = 12
 def systems_at(
     inputs: Inputs, system: System, signature: str, points: Float[np.ndarray, "count d"]
 ) -> list[Structure | StateSpace]:
-    """The system at some values of u, with its arrays on hand, even while JAX is tracing."""
+    """The system at some values of u, with its arrays on hand, even while JAX is tracing.
+
+    In float32, a function's structure comes without its damping.
+    """
     if not callable(system):
         return [system] * len(points)
     arguments = (inputs, system, signature)
@@ -48,7 +52,11 @@ def _system_at(
     if is_wide():
         inputs = widened(inputs)
     with jax.default_matmul_precision("highest"):
-        return detached(lambda: system(inputs.from_normal(u)))
+        found = detached(lambda: system(inputs.from_normal(u)))
+    if is_wide() or not isinstance(found, Structure):
+        return found
+    # Float32 only asks whether a structure is stiff, and damping takes the longest to compile.
+    return eqx.tree_at(lambda structure: structure.damping, found, jnp.zeros(()))
 
 
 def is_stiff(system: Structure | StateSpace) -> bool:

@@ -168,15 +168,14 @@ def _check_precision(problem: "FirstPassage", samples: _Typical, found: Review) 
     found = found._replace(evaluations=found.evaluations + 2 * len(single))
     if error <= samples.allowed:
         return found
-    mend = (
-        "Give its matrices as NumPy float64 arrays, not JAX arrays"
-        if rounded
-        else "Use ReducedModel"
-    )
+    mend = "Call jax.config.update('jax_enable_x64', True) before building it"
+    if rounded:
+        mend += ", or give its matrices as NumPy float64 arrays, outside any jax.jit"
+    elif not problem.reduced:
+        mend += ", or use ReducedModel"
     text = (
         f"This model is too stiff for float32: rounding can change the probability by "
-        f"{min(error, 1):.0%} or more. {mend}, or call jax.config.update('jax_enable_x64', True) "
-        "before building it."
+        f"{100 * min(error, 1):.3g}% or more. {mend}."
     )
     return found._replace(ending=Ending(Status.PRECISION, text))
 

@@ -59,10 +59,10 @@ def test_the_reduction_error_is_measured_at_failure_and_ends_the_run():
 
 
 def appendages(size=None):
-    """Sixty soft oscillators hide a stiff, light one, which alone is watched. All are shaken."""
-    omega = np.append(np.linspace(3, 20, 60), 45.0)
-    masses = np.append(np.ones(60), 1e-4)
-    rows = np.append(np.full(60, 2e-3), 1.0)
+    """Ninety soft oscillators hide a stiff, light one, which alone is watched. All are shaken."""
+    omega = np.append(np.linspace(3, 20, 90), 45.0)
+    masses = np.append(np.ones(90), 1e-4)
+    rows = np.append(np.full(90, 2e-3), 1.0)
     model = jc.ReducedModel(
         jc.Inputs({}),
         mass=masses,
