@@ -40,7 +40,13 @@ from ._problems.first_passage import FirstPassage
 from ._problems.lifetime import Lifetime, brittle, ductile
 from ._problems.limit_state import LimitState, parallel, series
 from ._problems.updated import Inequality, Measurement, Updated
-from ._proposals.families import Gaussian, GaussianMixture, VonMisesFisherNakagami
+from ._proposals.families import (
+    Gaussian,
+    GaussianMixture,
+    ShiftedNormal,
+    VonMisesFisherNakagami,
+    fit,
+)
 from ._responses import (
     conditional_probability,
     crossing_rate,
@@ -104,6 +110,7 @@ __all__ = [
     "Result",
     "Sensitivities",
     "SequentialImportanceSampling",
+    "ShiftedNormal",
     "Spectrum",
     "StateSpace",
     "Status",
@@ -124,6 +131,7 @@ __all__ = [
     "ductile",
     "estimate",
     "failing_history",
+    "fit",
     "fragility",
     "impulse_response",
     "load",

@@ -17,6 +17,14 @@ CHECKED = [
     "jaxceis._numerics.roots",
     "jaxceis._numerics.switches",
     "jaxceis._problems.lifetime",
+    "jaxceis._proposals.families",
+    "jaxceis._proposals.polar",
+    "jaxceis._proposals.weighted",
+    "jaxceis._search.cooling",
+    "jaxceis._search.levels",
+    "jaxceis._methods.cross_entropy",
+    "jaxceis._methods.quantile",
+    "jaxceis._methods.sequential",
 ]
 
 

@@ -39,6 +39,16 @@ def unshared(function: Callable[..., PyTree]) -> Callable[..., PyTree]:
     return safe
 
 
+def eigenvectors(matrix: Array) -> Array:
+    """Those of one symmetric matrix, safe under a user's `vmap`, which `unshared` never sees."""
+
+    def solve(matrix: Array) -> Array:
+        return jax.numpy.linalg.eigh(matrix)[1]
+
+    one_at_a_time = jax.custom_batching.sequential_vmap(solve)
+    return jax.lax.platform_dependent(matrix, cpu=one_at_a_time, default=solve)
+
+
 def _rewritten(value: Any) -> Any:
     """A program or an equation's parameter; the very same object if it holds no large batch."""
     if isinstance(value, Jaxpr):

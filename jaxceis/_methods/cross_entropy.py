@@ -1,26 +1,27 @@
 """Cross entropy with adaptive tempering, after Kanjilal, Papaioannou and Straub."""
 
-import functools
+from typing import NamedTuple
 
+import jax
+import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Array, Bool
 
 from .._checks import positive_number, whole_number
-from .._numerics.tally import weight_cov
+from .._compile.programs import compiled, engine
 from .._proposals.base import Proposal
-from .._proposals.families import Family, Gaussian
+from .._proposals.families import Family, Gaussian, check_family
 from .._proposals.gaussian import GaussianProposal
 from .._run.session import Session
-from .._search.tempering import Batch, Temperature, cool, record, relative_cov, run_levels
+from .._search import cooling
+from .._search.cooling import FINAL, PRIOR, Path, Scalar, Temperature
+from .._search.levels import Levels, Population, Weighting
 from .importance_sampling import ImportanceSampling
 
-
-def check_family(family: Family) -> Family:
-    if not isinstance(family, Family):
-        raise ValueError(
-            "family must be Gaussian(), GaussianMixture(components) or VonMisesFisherNakagami(); "
-            f"got {family!r}."
-        )
-    return family
+#: Weights whose c.o.v. is above this share of the limit before any step leave no room for one.
+_CROWDED = 0.95
+#: The step's own weights are then held to this share of the limit.
+_STEP_SHARE = 1 / 3
 
 
 class CrossEntropy(ImportanceSampling):
@@ -46,45 +47,50 @@ class CrossEntropy(ImportanceSampling):
         self.weight_cov = positive_number("weight_cov", weight_cov)
 
     def search(self, session: Session, start: Proposal | None) -> Proposal:
-        now, limit = Temperature(), self.weight_cov
-
-        def step(batch: Batch, proposal: Proposal) -> tuple[Proposal, int]:
-            nonlocal now
-            smooth = not session.traits.has_margin
-            if not smooth and now.exponent == 1 and _indicator_cov(batch, now) <= limit:
-                record(session, proposal, batch.weights(now), **now._asdict())
-                return proposal, 0
-
-            def spread(temperature: Temperature) -> float:
-                return weight_cov(batch.weights(temperature))
-
-            if spread(coldest := Temperature(0.0, 1.0)) <= limit:
-                now = coldest
-            elif spread(now) < 0.95 * limit:
-                now = cool(session, batch, now, spread, limit)
-            else:  # over the limit before any step, so bound the step itself
-                now = cool(
-                    session, batch, now, functools.partial(relative_cov, batch, now), limit / 3
-                )
-            if (weights := batch.weights(now)).any():
-                proposal = self.family.fit(batch.u, weights, session.generator)
-            record(
-                session,
-                proposal,
-                weights,
-                exponent=now.exponent,
-                smoothing=0 if smooth else now.smoothing,
-            )
-            done = now.exponent == 1 and (smooth or now.smoothing == 0) and weights.any()
-            return proposal, 0 if done else self.samples_per_level
-
-        first = start or GaussianProposal.standard(session.dimension)
-        return run_levels(session, first, self.samples_per_level, step)
+        levels = Levels(session)
+        path = Path.of(session.traits)
+        proposal = start or GaussianProposal.standard(session.dimension)
+        now = PRIOR
+        while True:
+            population = levels.draw(proposal, self.samples_per_level)
+            step = compiled(_step)(population, path, now, np.array(self.weight_cov))
+            now = step.temperature
+            smoothing, exponent = map(float, now)
+            has_weight = not step.weighting.is_empty
+            if has_weight and not step.is_close:
+                proposal = levels.fit(self.family, population, step.weighting)
+            levels.record(proposal, step.weighting, exponent=exponent, smoothing=smoothing)
+            if step.is_close or (has_weight and (smoothing, exponent) == FINAL):
+                return proposal
 
 
-def _indicator_cov(batch: Batch, now: Temperature) -> float:
+class _Step(NamedTuple):
+    temperature: Temperature
+    weighting: Weighting
+    is_close: Bool[Array, ""]  #: whether the smoothing was slight already, so that no step was made
+
+
+@engine
+def _step(population: Population, path: Path, now: Temperature, limit: Scalar) -> _Step:
+    """As far toward the final target as the c.o.v. of the population's weights allows."""
+    even = jnp.zeros_like(population.log_ratio)
+    before = cooling.log_weights(population, now)
+    has_room = cooling.relative_cov(before, even) < _CROWDED * limit
+    reference = jnp.where(has_room, even, before)
+    step_limit = jnp.where(has_room, limit, _STEP_SHARE * limit)
+    new = cooling.cooled(population, path, now, reference, step_limit)
+    can_finish = cooling.relative_cov(cooling.final_log_weights(population), even) <= limit
+    new = _either(can_finish, FINAL, new)
+    is_close = path.has_margin & (now.exponent == 1) & (_indicator_cov(population, now) <= limit)
+    new = _either(is_close, now, new)
+    return _Step(new, Weighting.of(cooling.log_weights(population, new)), is_close)
+
+
+def _either(condition: Bool[Array, ""], first: Temperature, second: Temperature) -> Temperature:
+    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), first, second)
+
+
+def _indicator_cov(population: Population, now: Temperature) -> Scalar:
     """The c.o.v. of the indicator over its smoothed form: low once the smoothing is slight."""
-    failed = batch.log_target > -np.inf
-    ratio = np.zeros(len(failed))
-    ratio[failed] = np.exp(batch.log_target[failed] - batch.log_softened(now)[failed])
-    return weight_cov(ratio)
+    ratio = -cooling.log_indicator(population, now.smoothing)
+    return cooling.relative_cov(jnp.where(population.fails, ratio, -jnp.inf), jnp.zeros_like(ratio))

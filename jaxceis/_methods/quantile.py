@@ -1,21 +1,27 @@
 """Cross entropy on quantiles of the limit state, after Kolanek and Jendo."""
 
 import math
+from typing import NamedTuple
 
+import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Array, Float, Int
 
 from .._checks import fraction, positive_number, whole_number
-from .._numerics.tally import normalised
+from .._compile.programs import compiled, engine
 from .._problems.base import Problem
 from .._proposals.base import Proposal
-from .._proposals.families import Family, ShiftedNormal
+from .._proposals.families import Family, ShiftedNormal, check_family
 from .._proposals.gaussian import GaussianProposal
 from .._run.session import Session
-from .._search.tempering import Batch, record, run_levels, stalled
-from .cross_entropy import check_family
+from .._search.levels import Levels, Population, Weighting
+from .._search.tempering import stalled
 from .importance_sampling import ImportanceSampling
 
-_FEWEST = 5  # points to fit to
+#: The fewest points to fit to.
+_FEWEST = 5
+#: A level that has grown to so many times its first size, and still makes no step, has stalled.
+_MOST_GROWTH = 50
 
 
 class QuantileCrossEntropy(ImportanceSampling):
@@ -41,10 +47,8 @@ class QuantileCrossEntropy(ImportanceSampling):
         min_step: float = 0.01,
         family: Family | None = None,
     ):
-        self.quantile, self.min_step = (
-            fraction("quantile", quantile),
-            fraction("min_step", min_step),
-        )
+        self.quantile = fraction("quantile", quantile)
+        self.min_step = fraction("min_step", min_step)
         self.samples_per_level = whole_number("samples_per_level", samples_per_level, _FEWEST)
         self.growth = positive_number("growth", growth)
         if growth <= 1:
@@ -60,26 +64,41 @@ class QuantileCrossEntropy(ImportanceSampling):
         super().check(problem)
 
     def search(self, session: Session, start: Proposal | None) -> Proposal:
-        last, step_size, found = math.inf, 0.0, False
+        levels = Levels(session)
+        proposal = start or GaussianProposal.standard(session.dimension)
+        size = self.samples_per_level
+        threshold = math.inf
+        least_step = 0.0
+        while threshold > 0:
+            population = levels.draw(proposal, size)
+            wanted = max(math.ceil(self.quantile * size), _FEWEST)
+            highest = max(threshold - least_step, 0.0)
+            elite = compiled(_elite)(population, np.array(wanted), np.array(highest))
+            if int(elite.count) < _FEWEST:
+                session.record(proposal, threshold=threshold)
+                if size > _MOST_GROWTH * self.samples_per_level:
+                    raise stalled(levels.found)
+                size = math.ceil(self.growth * size)
+                continue
+            threshold = float(elite.threshold)
+            if least_step == 0 and math.isfinite(threshold):
+                least_step = self.min_step * threshold
+            proposal = levels.fit(self.family, population, elite.weighting)
+            levels.record(proposal, elite.weighting, threshold=threshold)
+        return proposal
 
-        def step(batch: Batch, proposal: Proposal) -> tuple[Proposal, int]:
-            nonlocal last, step_size, found
-            size, ranked = len(batch.u), np.sort(batch.margin)
-            found |= ranked[0] <= 0
-            far_enough = int((ranked <= max(last - step_size, 0)).sum())
-            if far_enough < _FEWEST:
-                session.record(proposal, threshold=last)
-                if size > 50 * self.samples_per_level:
-                    raise stalled(found)
-                return proposal, math.ceil(self.growth * size)
-            count = min(max(math.ceil(self.quantile * size), _FEWEST), far_enough)
-            last = max(float(ranked[count - 1]), 0.0)
-            if step_size == 0 and math.isfinite(last):
-                step_size = self.min_step * last
-            weights = normalised(np.where(batch.margin <= last, batch.log_ratio, -np.inf))
-            proposal = self.family.fit(batch.u, weights, session.generator)
-            record(session, proposal, weights, threshold=last)
-            return proposal, size if last > 0 else 0
 
-        first = start or GaussianProposal.standard(session.dimension)
-        return run_levels(session, first, self.samples_per_level, step)
+class _Elite(NamedTuple):
+    count: Int[Array, ""]
+    threshold: Float[Array, ""]
+    weighting: Weighting
+
+
+@engine
+def _elite(population: Population, wanted: Int[Array, ""], highest: Float[Array, ""]) -> _Elite:
+    """The `wanted` points of least margin, or as many as lie below `highest`; and all that fail."""
+    margin = population.margin
+    count = jnp.minimum(wanted, (margin <= highest).sum())
+    threshold = jnp.maximum(jnp.sort(margin)[count - 1], 0)
+    log_weights = jnp.where(margin <= threshold, population.log_ratio, -jnp.inf)
+    return _Elite(count, threshold, Weighting.of(log_weights))

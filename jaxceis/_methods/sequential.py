@@ -1,20 +1,37 @@
 """RU-SAIS: reliability updating by sequential adaptive importance sampling."""
 
-import functools
+import dataclasses
+import math
 
+import jax
+import jax.numpy as jnp
 import numpy as np
+from jaxtyping import PRNGKeyArray
 
 from .._checks import fraction, positive_number, whole_number
-from .._numerics.tally import effective_size, weight_cov
+from .._compile.programs import compiled, engine
+from .._proposals import weighted
 from .._proposals.base import Proposal
-from .._proposals.families import k_means, moments, responsibilities, steadied
-from .._proposals.gaussian import Component, GaussianProposal
+from .._proposals.families import UNUSED_WEIGHT, Family, on_host
+from .._proposals.gaussian import GaussianProposal
+from .._proposals.weighted import Cloud, Weights
 from .._run.session import Session
-from .._search.tempering import Batch, Temperature, cool, record, relative_cov, run_levels
+from .._search import cooling
+from .._search.cooling import PRIOR, Path, Scalar, Temperature
+from .._search.levels import Levels, Population, Weighting
 from .importance_sampling import ImportanceSampling
 
+#: The defaults: two components a dimension within these bounds, and so many samples for each.
+_FEWEST_COMPONENTS = 10
+_MOST_COMPONENTS = 40
+_SAMPLES_A_COMPONENT = 50
+#: Points from an earlier result may start with weights whose c.o.v. is so many times the limit.
+_WARM_START_ROOM = 3
+#: Refinement ends when one level gives this c.o.v., or after so many levels.
 _REFINED_COV = 0.05
 _MOST_REFINEMENTS = 8
+#: The weight that each refinement spreads over all components, so that none dies out.
+_WEIGHT_FLOOR = 0.05
 
 
 class SequentialImportanceSampling(ImportanceSampling):
@@ -49,63 +66,108 @@ class SequentialImportanceSampling(ImportanceSampling):
         self.failure_share = fraction("failure_share", failure_share)
 
     def search(self, session: Session, start: Proposal | None) -> Proposal:
-        components = self.components or min(max(10, 2 * session.dimension), 40)
-        size = self.samples_per_level or 50 * components
-        now, refinements = Temperature(), 0
+        usual = min(max(_FEWEST_COMPONENTS, 2 * session.dimension), _MOST_COMPONENTS)
+        components = self.components or usual
+        size = self.samples_per_level or _SAMPLES_A_COMPONENT * components
+        rough = self._temper(session, start, _Clusters(components), size)
+        return _refine(Levels(session), rough, 2 * size)
 
-        def temper(batch: Batch, proposal: Proposal) -> tuple[Proposal, int]:
-            nonlocal now
-            if now.exponent == 1 and np.mean(batch.log_target > -np.inf) >= self.failure_share:
-                return proposal, 0
-            if start is not None and not session.levels:
-                # Earlier samples follow an earlier posterior, not the prior: measure from them.
-                now = cool(
-                    session, batch, now, lambda t: weight_cov(batch.weights(t)), 3 * self.weight_cov
-                )
-            now = cool(
-                session, batch, now, functools.partial(relative_cov, batch, now), self.weight_cov
-            )
-            if (weights := batch.weights(now)).any():
-                proposal = _clustered(batch.u, weights, components, session.generator)
-            smoothing = now.smoothing if session.traits.has_margin else 0.0
-            record(session, proposal, weights, exponent=now.exponent, smoothing=smoothing)
-            return proposal, size
+    def _temper(
+        self, session: Session, start: Proposal | None, family: Family, size: int
+    ) -> Proposal:
+        levels = Levels(session)
+        path = Path.of(session.traits)
+        limit = np.array(self.weight_cov)
+        first = start or GaussianProposal.standard(session.dimension)
+        proposal = first
+        now = PRIOR
+        population = levels.draw(proposal, size)
+        if start is not None:
+            now = compiled(_warm_start)(population, path, limit)
+        while True:
+            now, weighting = compiled(_step)(population, path, now, limit)
+            smoothing, exponent = map(float, now)
+            if not weighting.is_empty:
+                proposal = levels.fit(family, population, weighting)
+            levels.record(proposal, weighting, exponent=exponent, smoothing=smoothing)
+            population = levels.draw(proposal, size)
+            is_fitted = proposal is not first
+            if is_fitted and exponent == 1 and levels.failure_share >= self.failure_share:
+                return proposal
 
-        def refine(batch: Batch, proposal: Proposal) -> tuple[Proposal, int]:
-            nonlocal refinements
-            assert isinstance(proposal, GaussianProposal)
-            weights, refinements = batch.weights(Temperature(0.0, 1.0)), refinements + 1
-            precise = weight_cov(weights) <= _REFINED_COV * np.sqrt(len(weights))
-            if weights.any() and not precise:
-                proposal = _refined(proposal, batch.u, weights)
-            record(session, proposal, weights)
-            return proposal, 0 if precise or refinements == _MOST_REFINEMENTS else 2 * size
 
-        rough = run_levels(
-            session, start or GaussianProposal.standard(session.dimension), size, temper
+@engine
+def _warm_start(population: Population, path: Path, limit: Scalar) -> Temperature:
+    """Points of an earlier result follow an earlier posterior, not the prior: measure from them."""
+    prior = jax.tree.map(jnp.asarray, PRIOR)
+    even = jnp.zeros_like(population.log_ratio)
+    return cooling.cooled(population, path, prior, even, _WARM_START_ROOM * limit)
+
+
+@engine
+def _step(
+    population: Population, path: Path, now: Temperature, limit: Scalar
+) -> tuple[Temperature, Weighting]:
+    new = cooling.cooled(population, path, now, cooling.log_weights(population, now), limit)
+    return new, Weighting.of(cooling.log_weights(population, new))
+
+
+class _Clusters(Family):
+    """Equal Gaussians on the centres of K-means, each as wide as the whole sample, up to one."""
+
+    components: int
+
+    def update(self, u: Cloud, weights: Weights, key: PRNGKeyArray) -> Proposal:
+        # Even odds leave a cluster to a group of points that is light but distant.
+        members = weighted.k_means(u, weights, self.components, key, jnp.sign(weights))
+        is_used = members.sum(0) > 0
+        members = jnp.where(is_used, members, weights[:, None])
+        centres = jax.vmap(weighted.mean_of, (None, 1))(u, members)
+
+        size = weighted.effective_size(weights)
+        mean = weighted.mean_of(u, weights)
+        variances = (size * weights @ (u - mean) ** 2 + u.var(0)) / (size + 1)
+        scales = weighted.resolvable(jnp.sqrt(jnp.minimum(variances, 1)), mean)
+        return GaussianProposal(
+            weights=jnp.where(is_used, 1 / is_used.sum(), UNUSED_WEIGHT),
+            means=centres,
+            axes=jnp.tile(jnp.eye(len(mean)), (self.components, 1, 1)),
+            scales=jnp.tile(scales, (self.components, 1)),
+            rest=jnp.full(self.components, scales.max()),
         )
-        return run_levels(session, rough, 2 * size, refine)
 
 
-def _clustered(
-    u: np.ndarray, weights: np.ndarray, count: int, generator: np.random.Generator
-) -> Proposal:
-    """Equal Gaussians on the clusters' centres, each as wide as the whole sample, up to one."""
-    members, size = k_means(u, weights, count, generator, spread=True), effective_size(weights)
-    variances = (size * np.diag(moments(u, weights)[1]) + u.var(0)) / (size + 1)
-    scales, axes = np.sqrt(np.minimum(variances, 1)), np.eye(u.shape[1])
-    return GaussianProposal.of(
-        [Component(c, axes, scales) for c in members.T @ u / members.sum(0)[:, None]]
-    )
+def _refine(levels: Levels, mixture: Proposal, size: int) -> Proposal:
+    for _ in range(_MOST_REFINEMENTS):
+        population = levels.draw(mixture, size)
+        refitted, weighting = compiled(_refitted)(mixture, population)
+        is_precise = weighting.cov <= _REFINED_COV * math.sqrt(size)
+        if not (is_precise or weighting.is_empty):
+            mixture = on_host(refitted)
+        levels.record(mixture, weighting)
+        if is_precise:
+            break
+    return mixture
 
 
-def _refined(mixture: GaussianProposal, u: np.ndarray, weights: np.ndarray) -> Proposal:
-    """One step of Kurtz and Song's update. A component with few points stays near its old shape."""
-    members, identity = responsibilities(mixture, u, weights), np.eye(u.shape[1])
-    components = [
-        steadied(u, column, component.stretch(identity, 2), 2.0 * u.shape[1] + 2)
-        if column.sum() > 1e-12
-        else component
-        for component, column in zip(mixture.components, members.T)
-    ]
-    return GaussianProposal.of(components, members.sum(0) + 0.05 / len(components))
+@engine
+def _refitted(mixture: GaussianProposal, population: Population) -> tuple[Proposal, Weighting]:
+    """One step of Kurtz and Song's update, of a mixture with an axis for every dimension.
+
+    A component with few points stays near its old shape, and one with none stays as it is.
+    """
+    log_weights = cooling.final_log_weights(population)
+    members = weighted.responsibilities(mixture, population.u, weighted.from_logs(log_weights))
+    masses = members.sum(0)
+    has_points = masses > UNUSED_WEIGHT
+    shares = weighted.normalised(masses + _WEIGHT_FLOOR / len(masses))
+    old_shapes = (mixture.axes * mixture.scales[:, None]).mT
+    members = jnp.where(has_points, members, 1)
+    pull = 2.0 * (mixture.dimension + 1)
+    fitted = weighted.fitted_gaussians(population.u, members, shares, old_shapes, pull)
+
+    def where_fitted(new: jax.Array, old: jax.Array) -> jax.Array:
+        return jax.vmap(jnp.where)(has_points, new, old)
+
+    refitted = dataclasses.replace(jax.tree.map(where_fitted, fitted, mixture), weights=shares)
+    return refitted, Weighting.of(log_weights)

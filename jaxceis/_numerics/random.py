@@ -14,6 +14,8 @@ from .arrays import float_type
 
 #: A JAX key of either style, or an integer.
 Key = int | np.integer | np.ndarray | Array
+#: A try at a gamma variable is accepted 95% of the time or more, so all fail once in 1e10 draws.
+_GAMMA_TRIES = 8
 
 
 def as_key(key: object) -> PRNGKeyArray:
@@ -149,4 +151,14 @@ class SampleGenerator:
         return jax.random.uniform(next(self._keys), shape)
 
     def standard_gamma(self, shapes: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
-        return jax.random.gamma(next(self._keys), shapes)
+        """By Marsaglia and Tsang's method at a shape larger by one, which a uniform then lowers.
+
+        Every try is made at once, where `jax.random.gamma` loops until one is accepted.
+        """
+        x, *pair = self.standard_normal((3, _GAMMA_TRIES + 1, *shapes.shape))
+        log_uniform = -0.5 * (pair[0] ** 2 + pair[1] ** 2)  # a second draw is slow to compile
+        centre = shapes + 2 / 3
+        y = jnp.maximum(x / jnp.sqrt(9 * centre), -1)
+        is_accepted = log_uniform < x**2 / 6 + centre * (3 * (jnp.log1p(y) - y) - y**3)
+        y = jnp.take_along_axis(y, is_accepted[:-1].argmax(0)[None], axis=0)[0]
+        return centre * (1 + y) ** 3 * jnp.exp(log_uniform[-1] / shapes)

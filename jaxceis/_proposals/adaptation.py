@@ -5,8 +5,8 @@ from typing import NamedTuple
 import numpy as np
 
 from .._numerics.tally import effective_size
-from .families import Cloud, Weights, moments, responsibilities
 from .gaussian import Component, GaussianProposal
+from .weighted import Cloud, Weights, moments, responsibilities
 
 #: Dimensions in which a few hundred points support a whole covariance.
 FULL_FIT_DIMENSIONS = 6
