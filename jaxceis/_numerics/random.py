@@ -48,6 +48,7 @@ class Branch(enum.IntEnum):
 
     PRIOR = 5
     PROPOSAL = 8
+    PROPOSAL_REST = 9
 
 
 class Streams:

@@ -6,13 +6,14 @@ and JAX, in which everything else draws and weighs on the device.
 
 import abc
 import math
+from collections.abc import Callable
 from typing import TYPE_CHECKING, Any, TypeAlias
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from .._checks import whole_number
 from .._numerics.arrays import float_type, namespace
@@ -79,9 +80,19 @@ class Proposal(eqx.Module):
         self, generator: Generator, count: int
     ) -> tuple[Float[AnyArray, "count d"], Int[AnyArray, " count"]]:
         """Points, and the component that each came from."""
-        uniform = generator.random((count, 1))
-        component = (namespace(self).cumsum(self.weights)[:-1] <= uniform).sum(1)
+        component = self.component_at(generator.random((count,)))
         return self.draw_from(generator, component), component
+
+    def component_at(self, uniform: Float[AnyArray, " count"]) -> Int[AnyArray, " count"]:
+        return (namespace(self).cumsum(self.weights)[:-1, None] <= uniform).sum(0)
+
+    def place(
+        self, component: Int[Array, " count"], normals: Float[Array, "count d"], keys: PRNGKeyArray
+    ) -> Float[Array, "count d"]:
+        """`draw_from` on the device. A point depends only on its own row of normals and its key."""
+        return jax.vmap(lambda k, key: self.draw_from(SampleGenerator(key), k[None])[0])(
+            component, keys
+        )
 
     def sample(self, key: Key, count: int) -> Float[Array, "count d"]:
         """Independent draws. Works under `jit`."""
@@ -134,8 +145,18 @@ class Blend(Proposal):
     def draw_from(
         self, generator: Generator, component: Int[AnyArray, " count"]
     ) -> Float[AnyArray, "count d"]:
+        return self._either(component, lambda part, own: part.draw_from(generator, own))
+
+    def place(
+        self, component: Int[Array, " count"], normals: Float[Array, "count d"], keys: PRNGKeyArray
+    ) -> Float[Array, "count d"]:
+        return self._either(component, lambda part, own: part.place(own, normals, keys))
+
+    def _either(
+        self, component: Int[AnyArray, " count"], draw: Callable[[Proposal, AnyArray], AnyArray]
+    ) -> Float[AnyArray, "count d"]:
         xp = namespace(self)
         is_main = component < self.aimed
-        main = self.main.draw_from(generator, xp.where(is_main, component, 0))
-        reserve = self.reserve.draw_from(generator, xp.where(is_main, 0, component - self.aimed))
+        main = draw(self.main, xp.where(is_main, component, 0))
+        reserve = draw(self.reserve, xp.where(is_main, 0, component - self.aimed))
         return xp.where(is_main[:, None], main, reserve)

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Float, Int, PRNGKeyArray
 
 from .._numerics.arrays import Numbers, namespace
 from .base import AnyArray, Generator, Points, Proposal
@@ -137,21 +137,34 @@ class GaussianProposal(Proposal):
 
     def _squared_distances_by_products(self, u: Points) -> Float[AnyArray, "... components"]:
         """The same with no array of points by components by dimensions: quicker, less precise."""
-        along = (u @ _side_by_side(self.axes)).reshape(*u.shape[:-1], *self.scales.shape)
-        along = along - (self.means[:, :, None] * self.axes).sum(1)
-        plain = (u * u).sum(-1)[..., None] - 2 * u @ self.means.T + (self.means**2).sum(1)
-        stretched = along**2 * (self.scales**-2 - self.rest[:, None] ** -2)
-        return plain / self.rest**2 + stretched.sum(-1)
+        columns = u.reshape(math.prod(u.shape[:-1]), self.dimension).T
+        along = self._along_axes(columns) - (self.means[:, :, None] * self.axes).sum(1)[:, :, None]
+        plain = (columns**2).sum(0) - 2 * self.means @ columns + (self.means**2).sum(1)[:, None]
+        stretch = self.scales**-2 - self.rest[:, None] ** -2
+        squares = plain / self.rest[:, None] ** 2 + (along**2 * stretch[:, :, None]).sum(1)
+        return squares.T.reshape(*u.shape[:-1], len(self.weights))
+
+    def _along_axes(self, columns: Float[AnyArray, "d count"]) -> Float[AnyArray, "k rank count"]:
+        """Points are columns here, which puts them side by side in a CPU's vector lanes."""
+        return (_stacked(self.axes) @ columns).reshape(*self.scales.shape, columns.shape[1])
 
     def draw_from(
         self, generator: Generator, component: Int[AnyArray, " count"]
     ) -> Float[AnyArray, "count d"]:
-        count = len(component)
-        axes = _side_by_side(self.axes)
-        z = generator.standard_normal((count, self.dimension))
-        chosen = component[:, None, None] == np.arange(len(self.weights))[:, None]
-        extra = (chosen * (self.scales - self.rest[:, None])).reshape(count, self.scales.size)
-        return self.means[component] + self.rest[component, None] * z + (z @ axes) * extra @ axes.T
+        return self.place(component, generator.standard_normal((len(component), self.dimension)))
+
+    def place(
+        self,
+        component: Int[AnyArray, " count"],
+        normals: Float[AnyArray, "count d"],
+        keys: PRNGKeyArray | None = None,
+    ) -> Float[AnyArray, "count d"]:
+        xp = namespace(self, normals)
+        chosen = (component == np.arange(len(self.weights))[:, None]).astype(normals.dtype)
+        extra = (self.scales - self.rest[:, None])[:, :, None] * chosen[:, None]
+        along = (self._along_axes(normals.T) * extra).reshape(self.scales.size, len(component))
+        vectors = xp.concatenate([_stacked(self.axes), self.means])
+        return (vectors.T @ xp.concatenate([along, chosen]) + (self.rest @ chosen) * normals.T).T
 
 
 class _WideGaussianProposal(GaussianProposal):
@@ -167,5 +180,5 @@ def _padded_size(size: int, fewest: int) -> int:
     return fewest
 
 
-def _side_by_side(axes: Float[AnyArray, "components d rank"]) -> Float[AnyArray, "d all"]:
-    return axes.transpose(1, 0, 2).reshape(axes.shape[1], axes.shape[0] * axes.shape[2])
+def _stacked(axes: Float[AnyArray, "components d rank"]) -> Float[AnyArray, "all d"]:
+    return axes.transpose(0, 2, 1).reshape(axes.shape[0] * axes.shape[2], axes.shape[1])

@@ -38,13 +38,14 @@ class Span(NamedTuple):
 class Source(eqx.Module):
     """A proposal in one of a few sizes, so that another proposal seldom compiles anything."""
 
+    dimension: int
     proposal: Proposal
     aimed: Shaped[AnyArray, ""]
 
     @staticmethod
     def of(proposal: Proposal) -> "Source":
         padded, aimed = proposal.padded()
-        return Source(padded, np.asarray(aimed, np.int32))
+        return Source(proposal.dimension, padded, np.asarray(aimed, np.int32))
 
 
 class Draws(NamedTuple):
@@ -54,20 +55,48 @@ class Draws(NamedTuple):
     words: UInt32[AnyArray, "size 2"]  #: key data for whatever else the sample needs
 
 
+class _Randomness(NamedTuple):
+    normals: Float[Array, "d size"]  #: with the samples last, where a CPU's vector lanes are
+    uniform: Float[Array, " size"]
+    words: UInt32[Array, "size 2"]
+    is_real: Bool[Array, " size"]
+
+
+def draw_batch(call: Call, source: Packed, span: Span) -> Draws:
+    """In two steps. In one, XLA would hash the random numbers anew wherever they are used."""
+    dimension = Packed.of(source.unpack().dimension)
+    return call(_placed, source, call(_randomness, dimension, span, call.static_size))
+
+
 @engine
 def draw(source: Source, span: Span, size: int) -> Draws:
+    return _placed(source, _randomness(source.dimension, span, size))
+
+
+@engine
+def _randomness(dimension: int, span: Span, size: int) -> _Randomness:
     words, is_real = span.rows(size)
 
-    def one(words: UInt32[Array, "2"]) -> tuple[Array, Array]:
+    def one(words: UInt32[Array, "2"]) -> tuple[Float[Array, " d"], Float[Array, ""]]:
         key = random.branch(random.sample_key(words), random.Branch.PROPOSAL)
-        u, component = source.proposal.draw(random.SampleGenerator(key), 1)
-        return u[0], component[0] >= source.aimed
+        generator = random.SampleGenerator(key)
+        return generator.standard_normal((dimension,)), generator.random(())
 
-    u, is_defensive = jax.vmap(one)(words)
-    strata = jnp.stack([~is_defensive, is_defensive]) & is_real
-    return Draws(
-        jnp.where(is_real[:, None], u, jnp.nan), source.proposal.log_ratio(u), strata, words
+    return _Randomness(*jax.vmap(one, out_axes=-1)(words), words, is_real)
+
+
+@engine
+def _placed(source: Source, randomness: _Randomness) -> Draws:
+    normals, uniform, words, is_real = randomness
+    keys = jax.vmap(lambda w: random.branch(random.sample_key(w), random.Branch.PROPOSAL_REST))(
+        words
     )
+    component = source.proposal.component_at(uniform)
+    u = source.proposal.place(component, normals.T, keys)
+    is_defensive = component >= source.aimed
+    strata = jnp.stack([~is_defensive, is_defensive]) & is_real
+    log_ratio = source.proposal.log_ratio(u)
+    return Draws(jnp.where(is_real[:, None], u, jnp.nan), log_ratio, strata, words)
 
 
 @engine
@@ -102,4 +131,4 @@ def drawn(proposal: Proposal, streams: random.Streams, start: int, count: int) -
 
 @Pipeline
 def _draw_only(call: Call, source: Packed, span: Span) -> Draws:
-    return call(draw, source, span, call.static_size)
+    return draw_batch(call, source, span)

@@ -20,7 +20,7 @@ from .._proposals.gaussian import GaussianProposal
 from .._status import Ending, Status
 from . import kept, kernels
 from .batches import Batched, Call, Pipeline, Task
-from .draws import Draws, Source, Span, draw, drawn
+from .draws import Draws, Source, Span, draw_batch, drawn
 from .driver import Sampler
 from .realisations import Realisations, realise
 from .session import Session
@@ -66,7 +66,7 @@ class Details(NamedTuple):
 @Pipeline
 def weighted_samples(call: Call, shared: tuple[Packed, ...], span: Span) -> PyTree:
     problem, source, published = shared
-    draws = call(draw, source, span, call.static_size)
+    draws = draw_batch(call, source, span)
     realisations, x = call(realise, problem, draws.u)
     summary, log_weights = call(_weigh, realisations, draws, published)
     return summary, Details(draws, x, log_weights)
