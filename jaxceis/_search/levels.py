@@ -103,6 +103,7 @@ class Levels:
         return self.session.generator.integers(2**32, size=2, dtype=np.uint32)
 
     def _batches(self, proposal: Proposal, count: int) -> list[Population]:
+        """Wherever they ran, they end on the device that makes the fit."""
         streams = Streams(self.key_data())
 
         def arguments(start: int, count: int, size: int) -> tuple[Span, np.ndarray]:
@@ -113,7 +114,8 @@ class Levels:
 
         shared = (self.session.problem, Source.of(proposal))
         kernel = self.session.for_final_stage(_drawn_and_guided, shared, count)
-        return kernel.run(count, Task(arguments, fetch))
+        batches = kernel.run(count, Task(arguments, fetch))
+        return jax.device_put(batches, jax.local_devices()[0])
 
 
 @Pipeline
