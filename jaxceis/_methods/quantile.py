@@ -74,7 +74,7 @@ class QuantileCrossEntropy(ImportanceSampling):
             wanted = max(math.ceil(self.quantile * size), _FEWEST)
             highest = max(threshold - least_step, 0.0)
             elite = compiled(_elite)(population, np.array(wanted), np.array(highest))
-            if int(elite.count) < _FEWEST:
+            if int(elite.size) < _FEWEST:
                 session.record(proposal, threshold=threshold)
                 if size > _MOST_GROWTH * self.samples_per_level:
                     raise stalled(levels.found)
@@ -89,7 +89,7 @@ class QuantileCrossEntropy(ImportanceSampling):
 
 
 class _Elite(NamedTuple):
-    count: Int[Array, ""]
+    size: Int[Array, ""]
     threshold: Float[Array, ""]
     weighting: Weighting
 
