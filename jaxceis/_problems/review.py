@@ -54,7 +54,9 @@ def review(problem: "FirstPassage", findings: Findings) -> Review:
         try:
             found = check(problem, samples, found)
         except (ArithmeticError, MemoryError, RuntimeError, TypeError, ValueError) as error:
-            text = f"The model's {status.name.lower()} could not be checked: {error}"
+            cause = str(error).partition("\n")[0]
+            text = f"The model's {status.name.lower()} could not be checked: {cause}"
+            text += f". {status.message}"
             found = found._replace(ending=Ending(status, text))
     return found
 

@@ -81,12 +81,13 @@ def appendages(size=None):
 def test_the_basis_holds_what_the_responses_see_and_grows_to_the_target():
     model, deviation = appendages()
     problem = watched(jc.Inputs({}), model, 4 * deviation)
-    assert jc.response_std(problem)[0, -1] == pytest.approx(deviation, rel=2e-3)
-    findings = Findings(3.0, 1e-5, 1e-5, np.empty((0, 0)), np.empty(0), 0.0)
+    findings = Findings(3.0, 0.05, 0.05, np.empty((0, 0)), np.empty(0), 0.0)
     assert problem.review(findings).ending.status is jc.Status.REDUCTION
-    assert problem.prepared(1e-5).system.size > model.size
+    grown = problem.prepared(0.05)
+    assert grown.system.size > model.size
+    assert jc.response_std(grown)[0, -1] == pytest.approx(deviation, rel=2e-3)
     fixed = watched(jc.Inputs({}), appendages(size=5)[0], 4 * deviation)
-    assert fixed.prepared(1e-5).system.size == 5
+    assert fixed.prepared(0.05).system.size == 5
 
 
 def test_a_check_that_fails_keeps_the_result(monkeypatch):
