@@ -44,7 +44,7 @@ class Barrier(NamedTuple):
 
     def levels(self, response: Response) -> Float[Array, "sides responses"]:
         """The limits that need a treatment of their own: a mirror image does not."""
-        upper = jnp.ones(len(response.impulse), response.impulse.dtype)
+        upper = jnp.ones(response.responses, response.channels.dtype)
         if self.lower is None or self.symmetric:
             return upper[None]
         return jnp.stack([upper, self.lower])
@@ -79,8 +79,8 @@ def _floored(variance: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
 
 def variance(response: Response) -> Float[Array, "responses length"]:
     """Of each response at every step."""
-    impulse = response.impulse
-    return response.accumulate((impulse * response.correlated(impulse)).sum(1))
+    impulse = response.channels
+    return response.accumulate(response.products(impulse, response.correlated(impulse), 1))
 
 
 class _Moments(NamedTuple):
@@ -92,15 +92,15 @@ class _Moments(NamedTuple):
 
 
 def _moments(response: Response, stride: int) -> _Moments:
-    impulse = response.impulse
+    impulse = response.channels
     if response.colour is not None:
         impulse = _bounded(impulse, _MOST_IMPULSE)  # an FFT would spread an overflow to all steps
     partner = response.correlated(impulse)
-    squares = impulse * partner
+    ends = np.s_[..., stride - 1 :: stride]
     increments = [
-        summed(squares, stride),
-        rise(squares[..., stride - 1 :: stride].sum(1)) / 2,
-        summed(rise(impulse) * rise(partner), stride),
+        response.products(impulse, partner, stride),
+        rise(response.products(impulse[ends], partner[ends], 1)) / 2,
+        response.products(rise(impulse), rise(partner), stride),
     ]
     moments = response.accumulate(_bounded(jnp.stack(increments), _MOST_IMPULSE**2))
     own_variance, covariance, rise_variance = moments

@@ -1,10 +1,12 @@
 """The linear map from standard normal noise to the responses of one structure.
 
 Time is cut into blocks of L steps. With F = exp(A dt), the impulse response at lag L i + j is
-(C F^j) (F^(L i) B), and both factors come from doubling. A response is a short convolution inside
-each block, plus the free motion from the state that earlier blocks left. So everything is matrix
-products of logarithmic depth, and strictly causal: a response that overflows late is still right
-early, which an FFT's is not.
+(C F^j) (F^(L i) B). A response is a short convolution inside each block, plus the free motion from
+the state that earlier blocks left. So everything is matrix products, and strictly causal: a
+response that overflows late is still right early, which an FFT's is not.
+
+Responses far outnumber the states that they watch when they are a reduced model's stresses. Then
+all this is done for those states, the *channels*, and the responses are mixed from them last.
 """
 
 import math
@@ -16,11 +18,18 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Complex, Float, Int
 
-from .._numerics.linalg import convolve, matmul, orbit, squares, times_square
+from .._numerics.linalg import convolve, driven_orbit, matmul, orbit, toeplitz
 from .driven import Recurrence
 
 #: L, a power of two. Longer blocks cost more in the convolution, and shorter ones in the states.
 BLOCK = 64
+#: Past this many entries of C, the products with it outweigh the states: blocks are half as long.
+_LARGE_READOUT = 400
+#: Mixing responses from channels pays once they are this many times as numerous.
+_RESPONSES_A_CHANNEL = 2
+#: Their moments then come from the channels' covariances, up to this many channels for each step
+#: of a stride.
+_CHANNELS_A_STEP = 2
 
 
 class Extremes(NamedTuple):
@@ -34,16 +43,18 @@ class Extremes(NamedTuple):
 class Response(eqx.Module):
     """One structure under its load. Time runs over `length` steps, `steps` rounded up to blocks."""
 
-    impulse: Float[Array, "responses loads length"]
-    observed: Float[Array, "block responses states"]  #: C F^j
+    channels: Float[Array, "channels loads length"]  #: their impulse responses
+    mixing: Float[Array, "responses channels"] | None  #: None if the responses are the channels
+    observed: Float[Array, "block channels states"]  #: C F^j
     driven: Float[Array, "block loads states"]  #: F^(j+1) B
-    leaps: Float[Array, "levels states states"]  #: F^(L 2^i), transposed
+    leap: Float[Array, "states states"]  #: F^L - I, transposed
     envelope: Float[Array, " length"] | None
     colour: Complex[Array, "frequencies loads loads"] | None  #: a factor of the load's spectrum
     steps: int = eqx.field(static=True)
 
-    def __init__(self, recurrence: Recurrence, steps: int):
-        blocks = math.ceil(steps / BLOCK)
+    def __init__(self, recurrence: Recurrence, steps: int, watched: int | None = None):
+        """`watched` counts the first states, if the responses are known to depend on no others."""
+        length = BLOCK * math.ceil(steps / BLOCK)
         b = recurrence.b
         envelope = recurrence.envelope
         colour = recurrence.colour
@@ -51,7 +62,7 @@ class Response(eqx.Module):
         if envelope is not None:
             peak = _scale(jnp.abs(envelope).max())
             b = b * peak
-            envelope = jnp.pad(envelope / peak, (0, blocks * BLOCK - steps))
+            envelope = jnp.pad(envelope / peak, (0, length - steps))
         if colour is not None:
             size = _scale(jnp.sqrt((jnp.abs(colour) ** 2).sum(2).mean(0)))
             b = b * size
@@ -60,33 +71,47 @@ class Response(eqx.Module):
         self.colour = colour
         self.steps = steps
 
-        doublings_within = BLOCK.bit_length() - 1
-        doublings_across = max(blocks - 1, 1).bit_length()
-        powers = squares(recurrence.change, doublings_within + doublings_across)
-        self.leaps = powers[doublings_within:].mT
-        self.observed = orbit(recurrence.c, powers[:doublings_within])
-        self.driven = orbit(matmul(powers[0], b).T, powers[:doublings_within].mT)
-
         states, loads = b.shape
-        responses = len(recurrence.c)
-        starts = orbit(b.T, self.leaps)[:blocks]
+        c, self.mixing = _channels(recurrence.c, watched or states)
+        block = BLOCK if c.size < _LARGE_READOUT else BLOCK // 2
+        blocks = length // block
+        change = recurrence.change
+        doublings = block.bit_length() - 1
+        self.observed = orbit(c, change, doublings).rows
+        self.driven, self.leap = orbit((b + matmul(change, b)).T, change.T, doublings)
+        starts = orbit(b.T, self.leap, (blocks - 1).bit_length()).rows[:blocks]
         product = matmul(starts.reshape(-1, states), self.observed.reshape(-1, states).T)
-        product = product.reshape(blocks, loads, BLOCK, responses).transpose(3, 1, 0, 2)
-        self.impulse = product.reshape(responses, loads, -1)
+        product = product.reshape(blocks, loads, block, len(c)).transpose(3, 1, 0, 2)
+        self.channels = product.reshape(len(c), loads, length)
+
+    def mixed(self, values: Float[Array, "channels *shape"]) -> Float[Array, "responses *shape"]:
+        """Anything that is linear in the channels, for the responses."""
+        if self.mixing is None:
+            return values
+        flat = matmul(self.mixing.astype(values.dtype), values.reshape(len(values), -1))
+        return flat.reshape(-1, *values.shape[1:])
+
+    @property
+    def impulse(self) -> Float[Array, "responses loads length"]:
+        return self.mixed(self.channels)
+
+    @property
+    def responses(self) -> int:
+        return len(self.channels if self.mixing is None else self.mixing)
 
     @property
     def length(self) -> int:
-        return self.impulse.shape[-1]
+        return self.channels.shape[-1]
 
     @property
     def noise_shape(self) -> tuple[int, int]:
         period = self.length if self.colour is None else 2 * (len(self.colour) - 1)
-        return self.impulse.shape[1], period
+        return self.channels.shape[1], period
 
     @property
     def free_shape(self) -> tuple[int, int]:
         """`noise_shape` without the padding, which drives nothing."""
-        return self.noise_shape if self.colour is not None else (self.impulse.shape[1], self.steps)
+        return self.noise_shape if self.colour is not None else (self.channels.shape[1], self.steps)
 
     def padded(self, noise: Float[Array, "loads instants"]) -> Float[Array, "loads period"]:
         return _fit(noise, self.noise_shape[1])
@@ -101,51 +126,36 @@ class Response(eqx.Module):
         self, noise: Float[Array, "draws loads period"]
     ) -> Float[Array, "responses draws length"]:
         """The responses to each noise, in the noise's precision."""
-        responses, loads, length = self.impulse.shape
+        return self.mixed(self.in_channels(noise))
+
+    def in_channels(
+        self, noise: Float[Array, "draws loads period"]
+    ) -> Float[Array, "channels draws length"]:
+        channels, loads, length = self.channels.shape
+        block, _, states = self.observed.shape
         draws = len(noise)
-        blocks = length // BLOCK
-        pieces = self.load(noise).reshape(draws, loads, blocks, BLOCK).transpose(2, 0, 1, 3)
-        pieces = pieces.reshape(blocks * draws, loads * BLOCK)
+        dtype = noise.dtype
+        pieces = self.load(noise).reshape(draws, loads, -1, block).swapaxes(1, 2)
+        pieces = pieces.reshape(draws, -1, loads * block)
+        to_block_end = self.driven[::-1].swapaxes(0, 1).reshape(-1, states).astype(dtype)
+        kicks = matmul(pieces, to_block_end).swapaxes(0, 1)
+        at_starts = driven_orbit(kicks, self.leap.astype(dtype)).swapaxes(0, 1)
         # A block's responses are linear in its piece of the load and in the state at its start.
-        causes = jnp.concatenate([pieces, self._initial_states(pieces, draws)], axis=1)
-        causes = causes.reshape(blocks, draws, -1).swapaxes(0, 1)
-        free_motion = self.observed.transpose(1, 2, 0).astype(noise.dtype)
-        effects = jnp.concatenate([self._toeplitz(noise.dtype), free_motion], axis=1)
-        h = matmul(causes.reshape(draws * blocks, -1), effects)
-        return h.reshape(responses, draws, length)
-
-    def _initial_states(
-        self, pieces: Float[Array, "pieces forces"], draws: int
-    ) -> Float[Array, "pieces states"]:
-        """The state at the start of each piece, by a prefix sum. Pieces go by block, then draw."""
-        states = self.observed.shape[-1]
-        to_block_end = self.driven[::-1].transpose(1, 0, 2).reshape(-1, states).astype(pieces.dtype)
-
-        def add_earlier(state: Array, level: tuple[Array, Array]) -> tuple[Array, None]:
-            leap, gap = level
-            moved = jnp.concatenate([jnp.zeros_like(state), times_square(state, leap)])
-            return state + jax.lax.dynamic_slice_in_dim(moved, len(state) - gap, len(state)), None
-
-        gaps = draws << np.arange(len(self.leaps), dtype=np.int32)
-        levels = (self.leaps.astype(pieces.dtype), jnp.asarray(gaps))
-        at_ends, _ = jax.lax.scan(add_earlier, matmul(pieces, to_block_end), levels)
-        return jnp.concatenate([jnp.zeros_like(at_ends[:draws]), at_ends[:-draws]])
-
-    def _toeplitz(self, dtype: np.dtype) -> Float[Array, "responses forces block"]:
-        """The convolution inside one block, as a matrix for each response."""
-        head = jnp.pad(self.impulse[..., :BLOCK].astype(dtype), ((0, 0), (0, 0), (BLOCK, 0)))
-
-        def window(start: Array) -> Array:
-            return jax.lax.dynamic_slice_in_dim(head, start, BLOCK, axis=2)
-
-        windows = jax.vmap(window, out_axes=2)(jnp.asarray(BLOCK - np.arange(BLOCK)))
-        return windows.reshape(len(head), -1, BLOCK)
+        causes = jnp.concatenate([pieces, at_starts], axis=2)
+        forced = toeplitz(self.channels[..., :block].astype(dtype)).reshape(channels, -1, block)
+        effects = jnp.concatenate([forced, self.observed.transpose(1, 2, 0).astype(dtype)], axis=1)
+        h = matmul(causes.reshape(-1, causes.shape[2]), effects)
+        return h.reshape(channels, draws, length)
 
     def rows(
         self, response: Int[Array, ""], step: Int[Array, ""], offsets: tuple[int, ...]
     ) -> Float[Array, "offsets loads period"]:
         """The vectors r with h[response, step + offset] = r . noise, for offsets of -1, 0 or 1."""
-        backward = jnp.pad(self.impulse[response, :, ::-1], ((0, 0), (1, self.length + 1)))
+        if self.mixing is None:
+            impulse = self.channels[response]
+        else:
+            impulse = jnp.tensordot(self.mixing[response], self.channels, 1, precision="highest")
+        backward = jnp.pad(impulse[:, ::-1], ((0, 0), (1, self.length + 1)))
         window = jax.lax.dynamic_slice_in_dim(
             backward, self.length - 1 - step, self.length + 2, axis=1
         )
@@ -156,8 +166,8 @@ class Response(eqx.Module):
         return _filter(self.colour.conj().mT, _fit(rows, self.noise_shape[1]))
 
     def correlated(
-        self, impulse: Float[Array, "responses loads length"]
-    ) -> Float[Array, "responses loads length"]:
+        self, impulse: Float[Array, "signals loads length"]
+    ) -> Float[Array, "signals loads length"]:
         """The partner p for which impulse * p, summed up to lag k, is the variance at step k."""
         if self.colour is None:
             return impulse
@@ -166,6 +176,21 @@ class Response(eqx.Module):
         both_signs = np.where(np.arange(self.length) > 0, 2, 1)  # of every lag but zero
         covariance = covariance * both_signs.astype(impulse.dtype)
         return convolve(covariance, impulse[:, None], sum_over=2)
+
+    def products(
+        self,
+        a: Float[Array, "channels loads length"],
+        b: Float[Array, "channels loads length"],
+        stride: int,
+    ) -> Float[Array, "responses points"]:
+        """`summed(mixed(a) * mixed(b))`; where it is quicker, with no response's own sequence."""
+        channels, loads, _ = a.shape
+        if self.mixing is None or channels > _CHANNELS_A_STEP * stride:
+            return summed(self.mixed(a) * self.mixed(b), stride)
+        strides = (side.reshape(channels, loads, -1, stride) for side in (a, b))
+        covariances = jnp.einsum("ilps,jlps->pij", *strides, precision="highest")
+        pairs = (self.mixing[:, :, None] * self.mixing[:, None]).reshape(-1, channels**2)
+        return matmul(pairs, covariances.reshape(-1, channels**2).T)
 
     def accumulate(self, sums: Float[Array, "... points"]) -> Float[Array, "... points"]:
         """A second moment at the end of every stride, from its increments summed over each.
@@ -177,6 +202,21 @@ class Response(eqx.Module):
             return jnp.cumsum(sums, axis=-1)
         held = jnp.pad(self.envelope[: self.steps], (0, self.length - self.steps), mode="edge")
         return convolve(sums, (held**2).reshape(sums.shape[-1], -1).mean(-1))
+
+
+def are_mixed(responses: int, watched: int) -> bool:
+    """Whether so many responses are mixed from the states that they watch."""
+    return responses >= _RESPONSES_A_CHANNEL * watched
+
+
+def _channels(
+    c: Float[Array, "responses states"], watched: int
+) -> tuple[Float[Array, "channels states"], Float[Array, "responses channels"] | None]:
+    """Two factors of c. A state is scaled to the size of its largest part in any response."""
+    if not are_mixed(len(c), watched):
+        return c, None
+    size = _scale(jnp.abs(c[:, :watched]).max(0))
+    return size[:, None] * np.eye(watched, c.shape[1], dtype=c.dtype), c[:, :watched] / size
 
 
 def summed(values: Float[Array, "... loads length"], stride: int) -> Float[Array, "... points"]:

@@ -12,10 +12,15 @@ from jaxtyping import Array, Float, Int
 
 #: They reach a norm of 1e12, far past the stiffest mode of a model times its step.
 _MOST_SQUARINGS = 40
+#: Every exponential takes this many. They reach a norm of 6 or more, where a step resolves nothing.
+_USUAL_SQUARINGS = 4
 #: Up to this many states, a product is quicker written out than called.
 _TINY_ORDER = 4
-#: Below this many multiplications in a product, needless ones cost less than compiling more.
-_SMALL_PRODUCT = 4000
+#: With this many rows, and multiplications, a product keeps a CPU busy by itself.
+_BUSY_ROWS = 4
+_BUSY_PRODUCT = 8000
+#: Up to this length, a convolution with one sequence is quicker as a product than by FFT.
+_SHORT_SEQUENCE = 256
 #: Power iterations that balance a norm, and the share of the last scale that keeps each positive.
 _BALANCING_STEPS = 2
 _BALANCING_FLOOR = 0.01
@@ -77,7 +82,8 @@ def expm1(a: Float[Array, "n n"]) -> Float[Array, "n n"]:
     """exp(a) - I by a Taylor polynomial and repeated squaring."""
     degree, radius = _TAYLOR_FLOAT32 if a.dtype == jnp.float32 else _TAYLOR_FLOAT64
     norm = _balanced_norm(a)
-    count = jnp.clip(jnp.nan_to_num(jnp.ceil(jnp.log2(norm / radius))), 0, _MOST_SQUARINGS)
+    count = jnp.nan_to_num(jnp.ceil(jnp.log2(norm / radius)))
+    count = jnp.clip(count, _USUAL_SQUARINGS, _MOST_SQUARINGS)
     a = a * jnp.exp2(-count)
     powers = [a, matmul(a, a)]
     powers += [matmul(powers[1], power) for power in powers]
@@ -96,36 +102,92 @@ def expm1(a: Float[Array, "n n"]) -> Float[Array, "n n"]:
             index < needed, lambda c: jnp.where(index < count, square(c), c), lambda c: c, change
         )
 
-    return jax.lax.fori_loop(0, _MOST_SQUARINGS, step, change)
+    def further(change: Array) -> Array:
+        return jax.lax.fori_loop(_USUAL_SQUARINGS, _MOST_SQUARINGS, step, change)
+
+    change = jax.lax.cond(needed > _USUAL_SQUARINGS, further, lambda c: c, change)
+    return _squared(change, _USUAL_SQUARINGS)
 
 
-def squares(change: Float[Array, "n n"], count: int) -> Float[Array, "count n n"]:
-    """F, F^2, F^4, ... from F - I."""
-    _, changes = jax.lax.scan(lambda c, _: (square(c), c), change, length=count)
-    return changes + np.eye(len(change), dtype=change.dtype)
+def _squared(change: Float[Array, "n n"], times: int) -> Float[Array, "n n"]:
+    return jax.lax.fori_loop(0, times, lambda _, change: square(change), change)
 
 
-def orbit(
-    rows: Float[Array, "rows n"], powers: Float[Array, "levels n n"]
-) -> Float[Array, "2**levels rows n"]:
-    """rows F^j for every j below 2^levels, by doubling; `powers` are F, F^2, F^4, ..."""
+class Orbit(NamedTuple):
+    """Rows under the first 2^doublings powers of a matrix F, and the power that follows them."""
 
-    def double(known: Array, power: Array) -> Array:
-        return jnp.stack([known, times_square(known, power)], axis=1).reshape(-1, *rows.shape)
+    rows: Float[Array, "powers rows n"]  #: rows F^j
+    leap: Float[Array, "n n"]  #: F^powers - I
 
-    if rows.size * rows.shape[1] > _SMALL_PRODUCT and rows.shape[1] > _TINY_ORDER:
-        return functools.reduce(double, powers[::-1], rows[None])
-    # A loop of fixed size does needless products, but compiles once.
-    half = 2 ** (len(powers) - 1)
-    start = jnp.broadcast_to(rows, (2 * half, *rows.shape))
-    return jax.lax.scan(lambda out, p: (double(out[:half], p), None), start, powers[::-1])[0]
+
+def orbit(rows: Float[Array, "rows n"], change: Float[Array, "n n"], doublings: int) -> Orbit:
+    """From F - I. Doubling takes few products, though with needless rows; a CPU may rather step."""
+
+    def double(_: Array, known: Orbit) -> Orbit:
+        # The array keeps its size, so that the loop compiles once: half of it is overwritten.
+        half = known.rows[::2]
+        later = half + times_square(half, known.leap)
+        return Orbit(jnp.concatenate([half, later]), square(known.leap))
+
+    def by_doubling() -> Orbit:
+        start = Orbit(jnp.broadcast_to(rows, (2**doublings, *rows.shape)), change)
+        return jax.lax.fori_loop(0, doublings, double, start) if doublings else start
+
+    def by_steps() -> Orbit:
+        _, moved = jax.lax.scan(
+            lambda now, _: (now + matmul(now, change), now), rows, length=2**doublings
+        )
+        return Orbit(moved, _squared(change, doublings))
+
+    if len(rows) < _BUSY_ROWS or rows.size * len(change) < _BUSY_PRODUCT:
+        return by_doubling()
+    return jax.lax.platform_dependent(cpu=by_steps, default=by_doubling)
+
+
+def driven_orbit(
+    kicks: Float[Array, "count rows n"], change: Float[Array, "n n"]
+) -> Float[Array, "count rows n"]:
+    """z_0 = 0 and z_(i+1) = z_i F + kicks_i, from F - I: in turn on a CPU, and else by doubling."""
+
+    def step(state: Array, kick: Array) -> tuple[Array, Array]:
+        return state + times_square(state, change) + kick, state
+
+    def by_steps() -> Array:
+        return jax.lax.scan(step, jnp.zeros_like(kicks[0]), kicks)[1]
+
+    def by_doubling() -> Array:
+        states = _delayed(kicks, 1)
+        leap = change
+        for level in range((len(kicks) - 1).bit_length()):
+            states += _delayed(states + times_square(states, leap), 2**level)
+            leap = square(leap)
+        return states
+
+    return jax.lax.platform_dependent(cpu=by_steps, default=by_doubling)
+
+
+def _delayed(sequence: Float[Array, "count rows n"], gap: int) -> Float[Array, "count rows n"]:
+    return jnp.pad(sequence[:-gap], ((gap, 0), (0, 0), (0, 0)))
+
+
+def toeplitz(sequence: Float[Array, "*batch n"]) -> Float[Array, "*batch n n"]:
+    """The matrix T for which x T is the causal convolution of x with the sequence."""
+    length = sequence.shape[-1]
+    padded = jnp.concatenate([jnp.zeros_like(sequence), sequence], axis=-1)
+
+    def window(start: Array) -> Array:
+        return jax.lax.dynamic_slice_in_dim(padded, start, length, axis=-1)
+
+    return jax.vmap(window, out_axes=-2)(jnp.asarray(length - np.arange(length, dtype=np.int32)))
 
 
 def convolve(
     a: Float[Array, "... n"], b: Float[Array, "... n"], sum_over: int | None = None
 ) -> Float[Array, "... n"]:
-    """The causal convolution along the last axis, by FFT, optionally summed over another axis."""
+    """The causal convolution along the last axis, optionally summed over another axis."""
     length = a.shape[-1]
+    if b.ndim == 1 and length <= _SHORT_SEQUENCE and sum_over is None:
+        return matmul(a, toeplitz(b))
     size = scipy.fft.next_fast_len(2 * length - 1, real=True)
     product = jnp.fft.rfft(a, size) * jnp.fft.rfft(b, size)
     return jnp.fft.irfft(product if sum_over is None else product.sum(sum_over), size)[..., :length]

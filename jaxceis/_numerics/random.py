@@ -17,6 +17,13 @@ Key = int | np.integer | np.ndarray | Array
 #: A try at a gamma variable is accepted 95% of the time or more, so all fail once in 1e10 draws.
 _GAMMA_TRIES = 8
 
+#: Threefry's published constants: four rounds lie between two injections of the key.
+_ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))
+_KEY_PARITY = np.uint32(0x1BD11BDA)
+_KEY_INJECTIONS = 5
+#: Taylor's series of the sine to this degree is exact in float32 up to a quarter turn.
+_SINE_DEGREE = 11
+
 
 def as_key(key: object) -> PRNGKeyArray:
     """A typed JAX key from a key of either style or an integer."""
@@ -102,30 +109,48 @@ def branch(key: PRNGKeyArray, index: Any) -> PRNGKeyArray:
     )
 
 
-def normals_from_bits(
+def threefry(
+    key: UInt32[Array, "2"], first: UInt32[Array, "*shape"], second: UInt32[Array, ""]
+) -> tuple[UInt32[Array, "*shape"], UInt32[Array, "*shape"]]:
+    """Threefry 2x32 with 20 rounds (Salmon, Moraes, Dror and Shaw, 2011), of a two-word counter.
+
+    JAX's own is a loop on a CPU, whose every turn goes through memory. This one fuses.
+    """
+    schedule = [key[0], key[1], key[0] ^ key[1] ^ _KEY_PARITY]
+    first = first + schedule[0]
+    second = second + schedule[1]
+    for injection in range(1, _KEY_INJECTIONS + 1):
+        for bits in _ROTATIONS[(injection - 1) % 2]:
+            first = first + second
+            second = ((second << bits) | (second >> (32 - bits))) ^ first
+        first = first + schedule[injection % 3]
+        second = second + (schedule[(injection + 1) % 3] + injection)
+    return first, second
+
+
+def normal_from_bits(
     radial: UInt32[Array, "*shape"], angular: UInt32[Array, "*shape"]
-) -> tuple[Float[Array, "*shape"], Float[Array, "*shape"]]:
-    """Two float32 standard normals from two words, by Box and Muller.
+) -> Float[Array, "*shape"]:
+    """A float32 standard normal from two words, by Box and Muller.
 
     The radius uses all 32 bits, so it reaches 6.7, where JAX's float32 normals end at 5.4.
-    Polynomials stand in for sine and cosine, which XLA does not vectorise on a CPU.
+    A polynomial stands in for the sine, which XLA does not vectorise on a CPU. The cosine would
+    give a second normal, but XLA hashes anew for each array that it writes.
     """
     radius = jnp.sqrt(-2 * jnp.log((radial.astype(jnp.float32) + 0.5) * 2.0**-32))
-    radius = jnp.where(angular & 1, radius, -radius)
     angle = jax.lax.bitcast_convert_type(angular, jnp.int32).astype(jnp.float32) * (math.pi / 2**32)
     square = angle * angle
-    sine = cosine = jnp.ones_like(angle)
-    for order in range(12, 0, -2):
-        sine = 1 - sine * square * (1 / (order * (order + 1)))
-        cosine = 1 - cosine * square * (1 / (order * (order - 1)))
-    return radius * cosine, radius * sine * angle
+    series = jnp.zeros_like(angle)
+    for order in range(_SINE_DEGREE, 0, -2):
+        series = 1 / math.factorial(order) - series * square
+    return radius * (series * angle)
 
 
 def noise(key: PRNGKeyArray, shape: tuple[int, ...]) -> Float[Array, "..."]:
-    """Standard normal float32 numbers, for loads."""
-    size = math.prod(shape)
-    radial, angular = jax.random.bits(key, (2, (size + 1) // 2), jnp.uint32)
-    return jnp.concatenate(normals_from_bits(radial, angular))[:size].reshape(shape)
+    """Standard normal float32 numbers from a `sample_key`, for loads."""
+    words = jax.random.key_data(key)
+    index = jnp.arange(math.prod(shape), dtype=jnp.uint32)
+    return normal_from_bits(*threefry(words[:2], index, words[2])).reshape(shape)
 
 
 def normal(key: PRNGKeyArray, shape: tuple[int, ...], dtype: Any) -> Float[Array, "..."]:

@@ -19,6 +19,7 @@ from .._dynamics.excitations import Grid
 from .._dynamics.rates import Rates
 from .._dynamics.reduction import ReducedModel, ReducedStructure
 from .._dynamics.response import BLOCK, Response
+from .._dynamics.systems import StateSpace, Structure
 from .._inputs.inputs import Inputs, Values
 from .._numerics.arrays import Numbers, as_node
 from . import description
@@ -70,6 +71,7 @@ class FirstPassage(SplitProblem):
     #: Set for a structure that is brought to its modes in float64 at each sample.
     massless: Massless | None = eqx.field(static=True, repr=False)
     stepped: bool = eqx.field(static=True, repr=False)  #: in direct simulation
+    watched: int | None = eqx.field(static=True, repr=False)  #: see `Plan`
     traits: Traits = eqx.field(static=True, repr=False)
 
     def __init__(
@@ -111,6 +113,7 @@ class FirstPassage(SplitProblem):
             description.refuse_direct_noise(inputs, given, self.massless, self.names)
         self.grid = description.refine_grid(inputs, self.excitation, grid, shapes)
         self.stepped = stepping.suits(states, loads, responses) and not shapes.has_spectrum
+        self.watched = None if is_direct else _positions(shapes.given_system, self.massless)
         self.traits = traits._replace(
             has_factor=True, parts=responses, shares=responses, numbers=_numbers(self.grid, shapes)
         )
@@ -182,6 +185,7 @@ class FirstPassage(SplitProblem):
             double=self.barrier == "double",
             extended=self.approximation == "extended",
             stepped=self.stepped,
+            watched=self.watched,
         )
         return Passage(excitation.drive(system, self.grid), upper, lower, plan)
 
@@ -227,6 +231,15 @@ def _checked_lower(lower: Limit | None, barrier: str) -> Limit | None:
     array = as_array("lower", lower)
     require(lambda v: v < 0, "lower must be negative: it is the limit itself", lower=lower)
     return array
+
+
+def _positions(system: Structure | StateSpace, massless: Massless | None) -> int | None:
+    """How many states are positions, if the responses watch nothing else. They come first."""
+    if not isinstance(system, Structure):
+        return None
+    if system.velocity is not None or system.acceleration is not None:
+        return None
+    return system.size if massless is None else system.size - massless.static
 
 
 def _grid(duration: float, dt: float) -> Grid:

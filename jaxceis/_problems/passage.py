@@ -14,7 +14,8 @@ from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 from .._dynamics import conditional, stepping
 from .._dynamics.driven import Driven, Recurrence
 from .._dynamics.rates import Barrier, Rates, crossing_rates, log_inside
-from .._dynamics.response import Response
+from .._dynamics.response import Extremes, Response
+from .._dynamics.touch import touch_sample
 from .._numerics import random, tails
 from .._numerics.linalg import matmul
 from .base import Tangent
@@ -54,6 +55,7 @@ class Plan(NamedTuple):
     double: bool  #: whether there is a lower limit
     extended: bool  #: whether the guide is the rate of leaving the safe box
     stepped: bool  #: whether direct simulation steps in time
+    watched: int | None  #: how many of the first states the responses depend on; None if all
 
 
 class Passage(Realisation):
@@ -77,9 +79,12 @@ class Passage(Realisation):
         recurrence = recurrence._replace(c=recurrence.c / upper[:, None])
         return Model(recurrence, barrier, upper, at_rest, sound)
 
+    def response(self, recurrence: Recurrence) -> Response:
+        return Response(recurrence, self.plan.steps, self.plan.watched)
+
     def analyse(self, stride: int | None = None) -> tuple[Model, Response, Rates]:
         model = self.model()
-        response = Response(model.recurrence, self.plan.steps)
+        response = self.response(model.recurrence)
         return model, response, crossing_rates(response, model.barrier, stride or self.plan.stride)
 
     def guide(self, part: Part = WHOLE) -> Guide:
@@ -109,12 +114,12 @@ class Passage(Realisation):
         model = self.model()
         recurrence, lower = jax.lax.stop_gradient((model.recurrence, model.barrier.lower))
         barrier = model.barrier._replace(lower=lower)
-        response = Response(recurrence, self.plan.steps)
+        response = self.response(recurrence)
         rates = crossing_rates(response, barrier, self.plan.stride)
         log_value = conditional.entry_sample(response, barrier, rates, key).log_value
-        log_weight, event = conditional.touch_sample(response, barrier, rates, key)
+        log_weight, event, noise = touch_sample(response, barrier, rates, key)
         # A response that overflows has failed whatever the parameters; keep it out of the gradient.
-        tame = jnp.isfinite(response.impulse).all() & ~model.certain
+        tame = jnp.isfinite(response.channels).all() & ~model.certain
         watched = model.recurrence._replace(
             change=jnp.where(tame, model.recurrence.change, 0),
             c=model.recurrence.c[event.response, None],
@@ -125,7 +130,7 @@ class Passage(Realisation):
         return Tangent(
             model.settle(log_value, 0),
             jnp.where(tame, log_weight, -jnp.inf)[None],
-            ((row * event.noise).sum() / level)[None],
+            ((row * noise).sum() / level)[None],
         )
 
     def simulate(self, key: PRNGKeyArray, levels: Levels) -> Float[Array, " margins"]:
@@ -142,19 +147,29 @@ class Passage(Realisation):
         `noise` makes the standard normal array of a given shape that drives the history.
         """
         model = self.model()
-        steps = self.plan.steps
-        if self.plan.stepped:
-            forces = noise((model.recurrence.b.shape[1], steps))
-            extremes = stepping.stepped_extremes(model.recurrence, forces)
-        else:
-            response = Response(model.recurrence, steps)
-            h = response(response.padded(noise(response.free_shape))[None])
-            extremes = conditional.extremes(h[:, 0, :steps])
+        extremes = self._extremes(model.recurrence, noise)
         demand = conditional.peaks(*extremes, model.barrier).astype(self.upper.dtype)
         own = model.settle(1 - demand.max(keepdims=True), -1)
         if levels is None:
             return own
         return jnp.concatenate([own, 1 - (demand * model.upper / levels).max(1)])
+
+    def _extremes(
+        self, recurrence: Recurrence, noise: Callable[[tuple[int, int]], Array]
+    ) -> Extremes:
+        """Stepping is for a CPU alone: on a GPU each of its thousands of turns is a launch."""
+        response = self.response(recurrence)
+        forces = noise(response.free_shape)
+
+        def convolved() -> Extremes:
+            h = response(response.padded(forces)[None])
+            return conditional.extremes(h[:, 0, : self.plan.steps])
+
+        if not self.plan.stepped:
+            return convolved()
+        return jax.lax.platform_dependent(
+            cpu=lambda: stepping.stepped_extremes(recurrence, forces), default=convolved
+        )
 
 
 def reported_steps(steps: int) -> Int[np.ndarray, " times"]:
@@ -165,6 +180,7 @@ def aliasing(recurrence: Recurrence, response: Response) -> Float[Array, ""] | f
     """How much faster the responses really move than their steps show; one if they are resolved."""
     if recurrence.slope is None:
         return 1.0
-    shown = matmul(response.observed, matmul(recurrence.change, recurrence.b))
-    real = matmul(response.observed, recurrence.slope)
+    observed = response.observed.swapaxes(0, 1)
+    shown = response.mixed(matmul(observed, matmul(recurrence.change, recurrence.b)))
+    real = response.mixed(matmul(observed, recurrence.slope))
     return jnp.sqrt(jnp.clip(jnp.nan_to_num((real**2).sum() / (shown**2).sum()), 1, _MOST_ALIASING))

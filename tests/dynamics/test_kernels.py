@@ -175,7 +175,7 @@ def test_float32_normals_are_normal_and_reach_past_the_usual_end():
     )
     assert stats.kstest(z.ravel(), "norm").pvalue > 1e-3
     assert abs(np.corrcoef(z**2)[0, 1]) < 4 / np.sqrt(500_000)
-    assert abs(random.normals_from_bits(jnp.uint32(0), jnp.uint32(0))[0]) > 6.7
+    assert abs(random.normal_from_bits(jnp.uint32(0), jnp.uint32(2**31))) > 6.7
     u = np.asarray(
         jax.jit(lambda key: random.normal(key, (200_000,), jnp.float32))(jax.random.key(0))
     )
