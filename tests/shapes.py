@@ -9,9 +9,11 @@ import jaxtyping
 CHECKED = [
     "jaxceis._compat.lapack",
     "jaxceis._dynamics.conditional",
+    "jaxceis._dynamics.events",
     "jaxceis._dynamics.rates",
     "jaxceis._dynamics.response",
     "jaxceis._dynamics.stepping",
+    "jaxceis._dynamics.touch",
     "jaxceis._gradients",
     "jaxceis._numerics.quadrature",
     "jaxceis._numerics.roots",

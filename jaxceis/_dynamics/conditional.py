@@ -6,7 +6,6 @@ are scaled to an upper limit of one. Counting crossings needs float32 only.
 """
 
 import functools
-import math
 from typing import NamedTuple
 
 import jax
@@ -48,8 +47,21 @@ class _Effort(NamedTuple):
     depths: int  #: histories for each entry, by turns with the free noise and its mirror image
 
 
-#: By the most responses that it suits. With few, the structure costs more than its histories.
-_EFFORTS = {2: _Effort(2, 4), 32: _Effort(1, 4), math.inf: _Effort(1, 2)}
+#: With few responses and loads, and no FFTs, the structure costs more than its histories.
+_FEW = 2
+_EFFORT_IF_FEW = _Effort(entries=2, depths=4)
+_USUAL_EFFORT = _Effort(entries=1, depths=4)
+#: With many responses, counting their entries is most of the cost.
+_MANY = 32
+_EFFORT_IF_MANY = _Effort(entries=1, depths=2)
+
+
+def _effort(response: Response) -> _Effort:
+    if response.responses > _MANY:
+        return _EFFORT_IF_MANY
+    if response.responses * response.noise_shape[0] <= _FEW and response.colour is None:
+        return _EFFORT_IF_FEW
+    return _USUAL_EFFORT
 
 
 class Failure(NamedTuple):
@@ -239,7 +251,7 @@ def entry_sample(response: Response, barrier: Barrier, rates: Rates, key: PRNGKe
 
     Where failure is likely, plain simulation is the better estimator: the noise stays free.
     """
-    count, depths = _EFFORTS[min(most for most in _EFFORTS if response.responses <= most)]
+    count, depths = _effort(response)
     events = draw_events(response, barrier, rates, rates.entry, key, count)
     planes = jax.vmap(lambda event: _entry_plane(response, event))(events)
     entries = jax.vmap(functools.partial(_draw_entries, depths=depths))(

@@ -204,16 +204,16 @@ class Response(eqx.Module):
         return convolve(sums, (held**2).reshape(sums.shape[-1], -1).mean(-1))
 
 
-def are_mixed(responses: int, watched: int) -> bool:
-    """Whether so many responses are mixed from the states that they watch."""
-    return responses >= _RESPONSES_A_CHANNEL * watched
+def count_channels(responses: int, watched: int) -> int:
+    """For responses that depend on `watched` states: those states, or else the responses."""
+    return watched if responses >= _RESPONSES_A_CHANNEL * watched else responses
 
 
 def _channels(
     c: Float[Array, "responses states"], watched: int
 ) -> tuple[Float[Array, "channels states"], Float[Array, "responses channels"] | None]:
     """Two factors of c. A state is scaled to the size of its largest part in any response."""
-    if not are_mixed(len(c), watched):
+    if count_channels(len(c), watched) == len(c):
         return c, None
     size = _scale(jnp.abs(c[:, :watched]).max(0))
     return size[:, None] * np.eye(watched, c.shape[1], dtype=c.dtype), c[:, :watched] / size

@@ -26,8 +26,11 @@ System = Structure | StateSpace | Callable[[Values], Structure | StateSpace]
 Load = Excitation | Callable[[Values], Excitation]
 Limit = Numbers | Callable[[Values], Numbers]
 
-#: Crossing rates are computed at least this often while the load is strong.
-_LEAST_RATES = 100
+#: Crossing rates are computed at least this often while the load is strong: for up to so many
+#: responses, and for more, whose rates cost as much as their histories.
+_FEW_RESPONSES = 32
+_LEAST_RATES = 50
+_LEAST_RATES_OF_MANY = 20
 
 
 def value_at(value: Value | Callable[[Values], Value], x: Values) -> Value:
@@ -154,7 +157,8 @@ def refine_grid(inputs: Inputs, excitation: Load, grid: Grid, shapes: Descriptio
             return grid
         require(np.any, "envelope must not be zero throughout", envelope=envelope)
         span = ((envelope / np.abs(envelope).max()) ** 2).sum()
-    stride = 2 ** int(math.log2(max(span / _LEAST_RATES, 1)))
+    least = _LEAST_RATES if len(shapes.system.c) <= _FEW_RESPONSES else _LEAST_RATES_OF_MANY
+    stride = 2 ** int(math.log2(max(span / least, 1)))
     return grid._replace(stride=min(stride, BLOCK))
 
 

@@ -18,7 +18,7 @@ from .._dynamics.condensation import Massless
 from .._dynamics.excitations import Grid
 from .._dynamics.rates import Rates
 from .._dynamics.reduction import ReducedModel, ReducedStructure
-from .._dynamics.response import BLOCK, Response
+from .._dynamics.response import BLOCK, Response, count_channels
 from .._dynamics.systems import StateSpace, Structure
 from .._inputs.inputs import Inputs, Values
 from .._numerics.arrays import Numbers, as_node
@@ -115,7 +115,10 @@ class FirstPassage(SplitProblem):
         self.stepped = stepping.suits(states, loads, responses) and not shapes.has_spectrum
         self.watched = None if is_direct else _positions(shapes.given_system, self.massless)
         self.traits = traits._replace(
-            has_factor=True, parts=responses, shares=responses, numbers=_numbers(self.grid, shapes)
+            has_factor=True,
+            parts=responses,
+            shares=responses,
+            numbers=_numbers(self.grid, shapes, self.watched),
         )
 
     @property
@@ -261,12 +264,13 @@ def _check_history(steps: int, responses: int, loads: int) -> None:
         )
 
 
-def _numbers(grid: Grid, shapes: Description) -> int:
+def _numbers(grid: Grid, shapes: Description, watched: int | None) -> int:
     """Roughly how many numbers one sample holds. Each factor counts the arrays of that size."""
     responses, states = shapes.system.c.shape
     loads = shapes.system.b.shape[1]
-    histories = grid.steps * (responses * (8 + loads) + 6 * loads + states // 8)
-    powers_of_the_step = 24 * states**2
-    convolutions = BLOCK**2 * responses * loads
+    channels = count_channels(responses, watched or states)
+    histories = grid.steps * (4 * responses + channels * (4 + loads) + 2 * loads + states // 16)
+    powers_of_the_step = 12 * states**2
+    convolutions = BLOCK**2 * channels * loads
     spectra = grid.padding * grid.steps * loads * (3 * loads + 20) if shapes.has_spectrum else 0
     return histories + powers_of_the_step + convolutions + spectra

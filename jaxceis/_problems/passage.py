@@ -134,17 +134,21 @@ class Passage(Realisation):
         )
 
     def simulate(self, key: PRNGKeyArray, levels: Levels) -> Float[Array, " margins"]:
-        return self._margins(lambda shape: random.noise(key, shape), levels)
+        # The padding is drawn too: XLA would fuse a pad with the hashing, and not vectorise it.
+        return self._margins(lambda response: random.noise(key, response.noise_shape), levels)
 
     def full_margin(self, noise: Float[Array, " numbers"]) -> Float[Array, ""]:
-        return self._margins(lambda shape: noise.astype(jnp.float32).reshape(shape), None)[0]
+        def padded(response: Response) -> Array:
+            return response.padded(noise.astype(jnp.float32).reshape(response.free_shape))
+
+        return self._margins(padded, None)[0]
 
     def _margins(
-        self, noise: Callable[[tuple[int, int]], Array], levels: Levels
+        self, noise: Callable[[Response], Array], levels: Levels
     ) -> Float[Array, " margins"]:
         """One less the peak response over its limit, for the problem's limits and for `levels`.
 
-        `noise` makes the standard normal array of a given shape that drives the history.
+        `noise` makes the standard normal array that drives the history.
         """
         model = self.model()
         extremes = self._extremes(model.recurrence, noise)
@@ -154,22 +158,20 @@ class Passage(Realisation):
             return own
         return jnp.concatenate([own, 1 - (demand * model.upper / levels).max(1)])
 
-    def _extremes(
-        self, recurrence: Recurrence, noise: Callable[[tuple[int, int]], Array]
-    ) -> Extremes:
+    def _extremes(self, recurrence: Recurrence, noise: Callable[[Response], Array]) -> Extremes:
         """Stepping is for a CPU alone: on a GPU each of its thousands of turns is a launch."""
         response = self.response(recurrence)
-        forces = noise(response.free_shape)
+        steps = self.plan.steps
 
         def convolved() -> Extremes:
-            h = response(response.padded(forces)[None])
-            return conditional.extremes(h[:, 0, : self.plan.steps])
+            return conditional.extremes(response(noise(response)[None])[:, 0, :steps])
+
+        def stepped() -> Extremes:
+            return stepping.stepped_extremes(recurrence, noise(response)[:, :steps])
 
         if not self.plan.stepped:
             return convolved()
-        return jax.lax.platform_dependent(
-            cpu=lambda: stepping.stepped_extremes(recurrence, forces), default=convolved
-        )
+        return jax.lax.platform_dependent(cpu=stepped, default=convolved)
 
 
 def reported_steps(steps: int) -> Int[np.ndarray, " times"]:
