@@ -46,6 +46,7 @@ class Response(eqx.Module):
     channels: Float[Array, "channels loads length"]  #: their impulse responses
     mixing: Float[Array, "responses channels"] | None  #: None if the responses are the channels
     observed: Float[Array, "block channels states"]  #: C F^j
+    b: Float[Array, "states loads"]
     driven: Float[Array, "block loads states"]  #: F^(j+1) B
     leap: Float[Array, "states states"]  #: F^L - I, transposed
     envelope: Float[Array, " length"] | None
@@ -67,6 +68,7 @@ class Response(eqx.Module):
             size = _scale(jnp.sqrt((jnp.abs(colour) ** 2).sum(2).mean(0)))
             b = b * size
             colour = colour / size[:, None]
+        self.b = b
         self.envelope = envelope
         self.colour = colour
         self.steps = steps
@@ -142,7 +144,9 @@ class Response(eqx.Module):
         at_starts = driven_orbit(kicks, self.leap.astype(dtype)).swapaxes(0, 1)
         # A block's responses are linear in its piece of the load and in the state at its start.
         causes = jnp.concatenate([pieces, at_starts], axis=2)
-        forced = toeplitz(self.channels[..., :block].astype(dtype)).reshape(channels, -1, block)
+        # Not cut from `channels`, which a direct simulation then need not compute.
+        early = matmul(self.observed, self.b).transpose(1, 2, 0).astype(dtype)
+        forced = toeplitz(early).reshape(channels, -1, block)
         effects = jnp.concatenate([forced, self.observed.transpose(1, 2, 0).astype(dtype)], axis=1)
         h = matmul(causes.reshape(-1, causes.shape[2]), effects)
         return h.reshape(channels, draws, length)

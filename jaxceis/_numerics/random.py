@@ -1,6 +1,7 @@
 """Random numbers: one key for every sample index, and fast normals with deep tails."""
 
 import enum
+import functools
 import itertools
 import math
 from typing import Any
@@ -21,8 +22,10 @@ _GAMMA_TRIES = 8
 _ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))
 _KEY_PARITY = np.uint32(0x1BD11BDA)
 _KEY_INJECTIONS = 5
-#: Taylor's series of the sine to this degree is exact in float32 up to a quarter turn.
-_SINE_DEGREE = 11
+#: Pade's approximant of sin(x) / x in x^2, highest power first. It is exact in float32 up to a
+#: quarter turn.
+_SINE_NUMERATOR = (-479249 / 11511339840, 34911 / 7613320, -29593 / 207636, 1.0)
+_SINE_DENOMINATOR = (2623 / 1644477120, 97 / 351384, 1671 / 69212, 1.0)
 
 
 def as_key(key: object) -> PRNGKeyArray:
@@ -134,16 +137,18 @@ def normal_from_bits(
     """A float32 standard normal from two words, by Box and Muller.
 
     The radius uses all 32 bits, so it reaches 6.7, where JAX's float32 normals end at 5.4.
-    A polynomial stands in for the sine, which XLA does not vectorise on a CPU. The cosine would
-    give a second normal, but XLA hashes anew for each array that it writes.
+    A ratio of polynomials stands in for the sine, which XLA does not vectorise on a CPU. XLA also
+    hashes anew for each array that it writes. So there is no second normal from the cosine, and
+    the division comes last: XLA stores a quotient, where it would repeat a product at each use.
     """
     radius = jnp.sqrt(-2 * jnp.log((radial.astype(jnp.float32) + 0.5) * 2.0**-32))
     angle = jax.lax.bitcast_convert_type(angular, jnp.int32).astype(jnp.float32) * (math.pi / 2**32)
     square = angle * angle
-    series = jnp.zeros_like(angle)
-    for order in range(_SINE_DEGREE, 0, -2):
-        series = 1 / math.factorial(order) - series * square
-    return radius * (series * angle)
+
+    def polynomial(coefficients: tuple[float, ...]) -> Array:
+        return jnp.asarray(functools.reduce(lambda total, c: total * square + c, coefficients))
+
+    return radius * angle * polynomial(_SINE_NUMERATOR) / polynomial(_SINE_DENOMINATOR)
 
 
 def noise(key: PRNGKeyArray, shape: tuple[int, ...]) -> Float[Array, "..."]:

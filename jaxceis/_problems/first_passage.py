@@ -68,6 +68,7 @@ class FirstPassage(SplitProblem):
     names: tuple[str, ...] | None = eqx.field(static=True)
     grid: Grid = eqx.field(static=True)
     reduced: bool = eqx.field(static=True, repr=False)
+    is_oscillator: bool = eqx.field(static=True, repr=False)
     #: Set for a structure that is brought to its modes in float64 at each sample.
     massless: Massless | None = eqx.field(static=True, repr=False)
     stepped: bool = eqx.field(static=True, repr=False)  #: in direct simulation
@@ -107,6 +108,9 @@ class FirstPassage(SplitProblem):
             raise ValueError("approximation='extended' needs a load made from white noise.")
         self.names = description.checked_names(names, responses)
         self.reduced = isinstance(shapes.given_system, ReducedStructure)
+        self.is_oscillator = (
+            isinstance(shapes.given_system, Structure) and shapes.given_system.size == 1
+        )
         self.massless = conditioning(inputs, self.system, shapes.given_system, traits)
         is_direct = shapes.system.d is not None or (self.massless and self.massless.loaded)
         if is_direct and not shapes.has_spectrum:

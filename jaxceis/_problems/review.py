@@ -151,7 +151,7 @@ def _check_precision(problem: "FirstPassage", samples: _Typical, found: Review) 
     """Compare float32 with float64, if the system is stiff enough for them to differ."""
     if float_type() == np.float64 or not found.ending.converged:
         return found
-    if _is_oscillator(problem):
+    if problem.is_oscillator:  # one mode cannot be lost to another
         return found
     systems = systems_at(problem.inputs, problem.system, problem.traits.signature, samples.points)
     if not (problem.reduced or problem.massless or any(map(is_stiff, systems))):
@@ -180,15 +180,6 @@ def _check_precision(problem: "FirstPassage", samples: _Typical, found: Review) 
         f"{100 * min(error, 1):.3g}% or more. {mend}."
     )
     return found._replace(ending=Ending(Status.PRECISION, text))
-
-
-def _is_oscillator(problem: "FirstPassage") -> bool:
-    """One mode cannot be lost to another, and knowing so compiles nothing."""
-    system = jax.eval_shape(
-        lambda u: value_at(problem.system, problem.inputs.from_normal(u)),
-        np.zeros(problem.inputs.dimension),
-    )
-    return isinstance(system, Structure) and system.size == 1
 
 
 def _scaled_moments(problem: "FirstPassage", u: Float[Array, " d"]) -> Float[Array, "2 responses"]:
