@@ -123,6 +123,7 @@ class Result(eqx.Module):
     warnings: tuple[str, ...] = ()  #: doubts about the model, which convergence does not settle
     status: Status = eqx.field(static=True, default=cast(Status, None))
     names: tuple[str, ...] | None = None  #: of the responses, in the order of `shares`
+    route: str | None = None  #: of `Auto`: "mixture", or "chains" where no mixture fitted
 
     def __post_init__(self) -> None:
         if self.status is None:
@@ -177,7 +178,8 @@ class Result(eqx.Module):
             rows.append(("first to fail", _largest_shares(self.shares, self.names)))
         if self.reduction_error is not None:
             rows.append(("reduction error", f"{self.reduction_error:.2%}"))
-        rows.append(("evaluations", f"{self.evaluations:,} by {self.method}"))
+        route = ", with Markov chains" if self.route == "chains" else ""
+        rows.append(("evaluations", f"{self.evaluations:,} by {self.method}{route}"))
         rows.append(("converged" if self.converged else "NOT CONVERGED", self.message))
         return rows + [("warning", text) for text in self.warnings]
 

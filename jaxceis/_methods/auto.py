@@ -1,34 +1,82 @@
 """The default method: explore widely, descend to every design point, and refine a poor fit."""
 
+import dataclasses
 from typing import ClassVar
 
 import numpy as np
 
 from .._io.stage import Stage
-from .._proposals.adaptation import undefended, with_component, with_guards
+from .._proposals.adaptation import defended, joined, undefended, with_component, with_guards
 from .._proposals.base import Proposal
 from .._proposals.gaussian import GaussianProposal
+from .._run.importance import with_by_products
+from .._run.job import Integral, Job
 from .._run.session import Session
 from .._search import settings
-from .._search.design_points import DesignPoints
-from .._search.exploration import exploration_for, explore, has_smooth_guide
+from .._search.audit import audit, covering
+from .._search.batch import Batch
+from .._search.design_points import DesignPoints, mixture_of
+from .._search.exploration import exploration_for, explore, has_smooth_guide, is_cheap
+from .._search.fallback import Replicates, needs_wide_start
 from .._search.pool import Pool
 from .._search.refinement import Refinement
-from .._search.survey import survey
-from .._search.tempering import Batch
+from .._search.subspace import fitted_in_subspace
+from .._search.survey import Survey, survey
+from .._status import Status, Stopped
 from .importance_sampling import ImportanceSampling
+
+#: The `attempt` of a stage of replicates, which no search reaches: by whether they start wide.
+_CHAINS = {False: 100, True: 101}
+_POOR_FITS = (Status.STALLED, Status.DEGENERATE, Status.MISSED_REGION)
 
 
 class Auto(ImportanceSampling):
     """The best that the library knows for the problem, with nothing to tune.
 
-    It samples the guide far and wide, descends to the design points from many starts, and puts a
-    Gaussian on each, with a defensive share of wider ones. Cross entropy refines a poor fit. If the
-    final samples show that a region was missed, it searches again from there.
+    It samples the guide far and wide, descends to the design points from many starts, looks behind
+    the model's switches, and puts a Gaussian on each region. Cross entropy refines a poor fit, and
+    Markov chains audit it. Where no mixture fits, independent replicates of those chains give the
+    estimate instead, and the result's `route` says so.
     """
 
+    budget: ClassVar[int] = 10_000_000
     published: ClassVar[bool] = False
     refits: ClassVar[int] = 2
+
+    def integrate(self, job: Job) -> Integral:
+        stage = job.checkpoint.stages.get(job.name)
+        if stage is not None and stage.attempt in _CHAINS.values():
+            return self._by_chains(job, job.resume()[0], stage)
+        result, session, coarseness = super().integrate(job)
+        result = dataclasses.replace(result, route="mixture")
+        if not _calls_for_fallback(job, session, result.status):
+            return Integral(result, session, coarseness)
+        session.goal = job.goal
+        assert isinstance(result.proposal, Proposal)
+        session.announce("trying Markov chains")
+        try:
+            wide = needs_wide_start(session, result.proposal)
+        except Stopped as stop:
+            result = dataclasses.replace(result.ended(stop.ending), evaluations=session.evaluations)
+            return Integral(result, session, coarseness)
+        stage = Stage(
+            evaluations=session.evaluations,
+            proposal=result.proposal,
+            attempt=_CHAINS[wide],
+            levels=result.levels,
+            broken=session.broken,
+        )
+        job.checkpoint.update(job.name, stage)
+        return self._by_chains(job, session, stage)
+
+    def _by_chains(self, job: Job, session: Session, stage: Stage) -> Integral:
+        sampler = Replicates(session, wide=stage.attempt == _CHAINS[True])
+        stage, ending = job.draw(session, sampler, stage)
+        stage = dataclasses.replace(stage, evaluations=session.evaluations)
+        result = self.conclude(stage, *sampler.estimate(stage), ending)
+        result = dataclasses.replace(result, proposal=stage.proposal, route="chains")
+        result, coarseness = with_by_products(result, session.problem, stage)
+        return Integral(result, session, coarseness)
 
     def search(self, session: Session, start: Proposal | None) -> Proposal:
         exploration = exploration_for(session.traits, session.dimension)
@@ -41,8 +89,17 @@ class Auto(ImportanceSampling):
             return prior
         effort = _effort(session)
         found = survey(session, pool, effort, start)
-        promising = has_smooth_guide(session.traits) and found is not None
-        return Refinement(session, pool, found, effort).run(promising)
+        promising = has_smooth_guide(session.traits) and found.mixture is not None
+        try:
+            proposal = Refinement(session, pool, found.mixture, effort).run(promising)
+        except Stopped as stop:
+            is_stalled = stop.ending.status in (Status.STALLED, Status.NO_FAILURE)
+            if not is_stalled or not found.mixture or session.dimension <= settings.FEW_DIMENSIONS:
+                raise
+            pool = Pool(session.dimension)
+            mixture = _with_subspace_fit(session, found.mixture)
+            proposal = Refinement(session, pool, mixture, effort).run()
+        return _audited(session, found, proposal, pool)
 
     def repair(self, session: Session, failed: Stage) -> Proposal:
         """Cover the samples that weighed the most, and the design points that they lead to."""
@@ -55,13 +112,55 @@ class Auto(ImportanceSampling):
         if session.dimension <= settings.FEW_DIMENSIONS:
             for u in heaviest:
                 mixture = with_component(mixture, u)
-        found = points.mixture()
+        found = mixture_of(points.found)
         if found is not None:
             weights = np.append(mixture.weights, settings.REPAIR_WEIGHT * found.weights)
             mixture = GaussianProposal.of(mixture.components + found.components, weights)
         mixture = with_guards(mixture, start, least=settings.RIDGE_GUARD_SHARE)
         effort = settings.REPAIR_EFFORT * _effort(session)
         return Refinement(session, _pool_of(failed), mixture, effort).run()
+
+
+def _with_subspace_fit(session: Session, found: GaussianProposal) -> GaussianProposal:
+    """If that fit stalls too, the design points remain the best that is known."""
+    try:
+        return joined(found, fitted_in_subspace(session), settings.SUBSPACE_SHARE)
+    except Stopped:
+        session.record(defended(found, None, settings.UNREFINED_DEFENCE))
+        raise
+
+
+def _audited(session: Session, found: Survey, proposal: GaussianProposal, pool: Pool) -> Proposal:
+    """The proposal, with whatever mass an audit shows it to lack."""
+    mixture = found.mixture
+    for _ in range(settings.AUDIT_REPAIRS):
+        missed = audit(session, found, proposal, pool)
+        if missed is None:
+            return proposal
+        session.announce("searching")
+        share = float(np.clip(missed.share, *settings.MISSED_SHARES))
+        guarded = with_guards(undefended(proposal), mixture or undefended(proposal))
+        mixture = joined(guarded, covering(found, missed.particles), share)
+        effort = settings.REPAIR_EFFORT * _effort(session)
+        proposal = Refinement(session, pool, mixture, effort).run()
+    missed = audit(session, found, proposal, pool)
+    if missed is not None:
+        raise Stopped(
+            Status.MISSED_REGION,
+            f"An audit found about {missed.share:.0%} of the probability where the proposal is too "
+            "thin. Leave out samples and raise max_evaluations, so that chains can count it.",
+        )
+    return proposal
+
+
+def _calls_for_fallback(job: Job, session: Session, status: Status) -> bool:
+    """Whether the mixture has failed, and replicates of the chains can do better."""
+    least = settings.LEAST_REPLICATES * settings.REPLICATE_COST * settings.REPLICATE_PARTICLES
+    if job.goal.samples or session.evaluations + least > job.goal.budget or not session.dimension:
+        return False
+    if status is Status.NO_FAILURE:
+        return is_cheap(session.traits)
+    return status in _POOR_FITS
 
 
 def _pool_of(stage: Stage) -> Pool:

@@ -17,7 +17,8 @@ from .._run.goal import Goal
 from .._run.importance import ImportanceSampler, defensive_share, with_by_products
 from .._run.job import Integral, Job
 from .._run.session import Session
-from .._search.survey import is_plain, safeguarded
+from .._search.exploration import has_smooth_guide
+from .._search.survey import safeguarded
 from .._status import CONVERGED, Ending, Status, Stopped
 from .base import Method
 
@@ -119,9 +120,9 @@ class ImportanceSampling(Method):
         return stage, ending
 
     def _prepare(self, session: Session) -> None:
+        ImportanceSampler(session, self.published).prepare()  # the longest to compile
         if session.dimension:
             session.prepare_search()
-        ImportanceSampler(session, self.published).prepare()
 
     def _proposal(self, session: Session, start: Proposal | None, failed: Stage | None) -> Proposal:
         if not session.dimension:
@@ -135,7 +136,7 @@ class ImportanceSampling(Method):
                 f"The proposal was fitted to fewer than {_FEWEST_FITTED} effective samples, so it "
                 "may be too narrow for the error bar to hold. Raise samples_per_level.",
             )
-        return proposal if is_plain(session) else safeguarded(session, proposal)
+        return proposal if has_smooth_guide(session.traits) else safeguarded(session, proposal)
 
 
 def _kept_back(goal: Goal) -> int:

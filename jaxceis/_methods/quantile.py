@@ -14,8 +14,8 @@ from .._proposals.base import Proposal
 from .._proposals.families import Family, ShiftedNormal, check_family
 from .._proposals.gaussian import GaussianProposal
 from .._run.session import Session
+from .._search.batch import stalled
 from .._search.levels import Levels, Population, Weighting
-from .._search.tempering import stalled
 from .importance_sampling import ImportanceSampling
 
 #: The fewest points to fit to.

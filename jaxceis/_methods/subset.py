@@ -81,7 +81,7 @@ class SubsetSimulation(Method):
 def _surveyed(session: Session, log_p: float, cov: float) -> Ending:
     session.announce("looking for missed regions")
     try:
-        other = second_opinion(session)
+        other = second_opinion(session, allowance=session.evaluations)
     except Stopped as stop:
         return stop.ending
     allowed = _SIGNIFICANT_ERRORS * math.hypot(cov, other.cov)

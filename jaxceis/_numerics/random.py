@@ -50,6 +50,7 @@ class Stream(enum.IntEnum):
     FINAL_STAGE = 1
     DIRECT = 2
     SUBSETS = 3
+    FALLBACK = 4
     EVIDENCE = 7
 
 

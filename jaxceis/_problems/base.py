@@ -46,6 +46,7 @@ class Traits(NamedTuple):
     parts: int = 1  #: failure modes in series, which `guide` can single out
     shares: int = 0
     numbers: int = 0  #: roughly how many numbers one sample holds in memory
+    operations: int = 0  #: roughly the arithmetic of one call of the user's functions
 
 
 class Findings(NamedTuple):

@@ -1,7 +1,6 @@
 """Trace a user's model once, to learn what it is made of and to catch common slips early."""
 
 import hashlib
-import math
 import re
 import traceback
 from collections.abc import Callable
@@ -15,6 +14,7 @@ from jaxtyping import PyTree
 
 from .._inputs.inputs import Inputs, Values
 from .._numerics.arrays import float_type
+from .._numerics.programs import largest_array, operations
 from .base import Traits
 
 #: Roughly how many arrays of the model's largest size, and of u's, a sample holds at once.
@@ -104,13 +104,12 @@ def _traits(program: ClosedJaxpr, dimension: int) -> Traits:
             traced = True
         elif not jax.dtypes.issubdtype(constant.dtype, jax.dtypes.prng_key):
             digest.update(np.ascontiguousarray(constant).tobytes())
-    results = [variable for equation in program.eqns for variable in equation.outvars]
-    largest = max((math.prod(getattr(result.aval, "shape", ())) for result in results), default=1)
     return Traits(
         signature=digest.hexdigest(),
         black_box="pure_callback" in text,
         traced=traced,
-        numbers=_LIVE_ARRAYS * (largest + dimension),
+        numbers=_LIVE_ARRAYS * (largest_array(program.jaxpr) + dimension),
+        operations=operations(program.jaxpr),
     )
 
 

@@ -212,6 +212,7 @@ class Updated(SplitProblem):
             has_factor=inner.has_factor or data.has_factor,
             bounded=data.bounded,
             numbers=inner.numbers + data.numbers,
+            operations=inner.operations + data.operations,
         )
 
     @property

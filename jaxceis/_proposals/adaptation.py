@@ -6,12 +6,15 @@ import numpy as np
 
 from .._numerics.tally import effective_size
 from .gaussian import Component, GaussianProposal
-from .weighted import Cloud, Weights, moments, responsibilities
+from .low_rank import Rows, component_of, composed, unit
+from .weighted import Cloud, Weights, responsibilities
 
 #: Dimensions in which a few hundred points support a whole covariance.
 FULL_FIT_DIMENSIONS = 6
 #: Dimensions in which a single point is a good place for a component; beyond, it is mostly noise.
 FEW_DIMENSIONS = 12
+#: Dimensions in which to look for eigenvalues. Beyond, that takes too many points.
+_SPECTRUM_DIMENSIONS = 256
 #: How many points the shape before a fit counts for, so that it cannot collapse.
 _PRIOR_POINTS = 4.0
 #: With fewer effective points than this, a component is left as it is.
@@ -52,10 +55,6 @@ _DEFENCE_IN_FEW = _Defence(fitted=0.3, found=0.15, merged=0.25, origin=0.3)
 _DEFENCE_IN_MANY = _Defence(fitted=0.5, found=0.2, merged=0.0, origin=0.3)
 
 
-def unit(vector: np.ndarray) -> np.ndarray:
-    return vector / max(float(np.linalg.norm(vector)), _TINY)
-
-
 def refit(
     mixture: GaussianProposal, anchors: list[Component], u: Cloud, weights: Weights
 ) -> GaussianProposal:
@@ -87,31 +86,30 @@ def _refitted(component: Component, u: Cloud, weights: Weights) -> Component:
     """The weighted fit, drawn toward `component` as far as the points leave it in doubt."""
     size = effective_size(weights)
     d = len(component.mean)
-    shift, scatter = moments(component.stretch(u - component.mean, -1), weights)
-    scatter *= size / (size - 1)
+    weights = weights / weights.sum()
+    white = component.stretch(u - component.mean, -1)
+    shift = weights @ white
+    # The scatter matrix is the product of these deviations with themselves.
+    deviations = np.sqrt(weights * size / (size - 1))[:, None] * (white - shift)
     if d <= FULL_FIT_DIMENSIONS:
         pull = _PRIOR_POINTS + 2 * d
-        shift = component.stretch(shift)
-        shape = (size * scatter + pull * np.eye(d)) / (size + pull)
-        tolerance = 0.0
-    else:
-        shift = _denoised_shift(component, shift, scatter, size)
-        radial = component.stretch(component.mean + shift)
-        shape = _denoised_shape(scatter, radial, size, weights.max() / weights.sum())
-        tolerance = _AXIS_TOLERANCE
-    covariance = component.stretch(component.stretch(shape).T)
-    return Component.of(component.mean + shift, covariance, tolerance)
+        shape = (size * deviations.T @ deviations + pull * np.eye(d)) / (size + pull)
+        covariance = component.stretch(component.stretch(shape).T)
+        return Component.of(component.mean + component.stretch(shift), covariance)
+    mean = component.mean + _denoised_shift(component, shift, (deviations**2).sum(0) / size)
+    fit = _radial_shape(deviations, unit(component.stretch(mean)), size)
+    if d <= _SPECTRUM_DIMENSIONS:
+        spikes = _spikes(fit.stretch(deviations, -1), size, weights.max())
+        fit = composed(fit.mean, fit, spikes, 0.0)
+    return composed(mean, component, fit, _AXIS_TOLERANCE)
 
 
-def _denoised_shift(
-    component: Component, white: np.ndarray, scatter: np.ndarray, size: float
-) -> np.ndarray:
+def _denoised_shift(component: Component, white: np.ndarray, noise: np.ndarray) -> np.ndarray:
     """Noise in d means from n points multiplies the weights' variance by exp(d / n).
 
     So only the radial part of a shift and the coordinates that stand out are taken whole. The
     rest is shrunk as James and Stein do.
     """
-    noise = np.diag(scatter) / size
     radial = unit(component.stretch(component.mean))
     rest = white - radial * (radial @ white)
     stands_out = rest**2 > (2 * np.log(len(rest)) + 2) * noise
@@ -119,23 +117,25 @@ def _denoised_shift(
     return component.stretch(white - rest * min(1.0, noise.sum() / max(rest @ rest, _TINY)))
 
 
-def _denoised_shape(
-    scatter: np.ndarray, radial: np.ndarray, size: float, heaviest: float
-) -> np.ndarray:
-    """A radial variance, one for all other directions, and eigenvalues beyond sampling noise."""
-    d = len(scatter)
-    radial = unit(radial)
-    along = radial @ scatter @ radial
-    across = (size * (np.trace(scatter) - along) + _PRIOR_POINTS) / (size * (d - 1) + _PRIOR_POINTS)
+def _radial_shape(deviations: Rows, radial: np.ndarray, size: float) -> Component:
+    """One variance along `radial`, and one for all other directions."""
+    along = ((deviations @ radial) ** 2).sum()
+    across = (deviations**2).sum() - along
+    across = (size * across + _PRIOR_POINTS) / (size * (len(radial) - 1) + _PRIOR_POINTS)
     along = (size * along + _PRIOR_POINTS) / (size + _PRIOR_POINTS)
-    simple = Component(0 * radial, radial[:, None], np.sqrt([along]), np.sqrt(across))
-    values, axes = np.linalg.eigh(simple.stretch(simple.stretch(scatter, -1).T, -1))
+    return Component(0 * radial, radial[:, None], np.sqrt([along]), np.sqrt(across))
+
+
+def _spikes(deviations: Rows, size: float, heaviest: float) -> Component:
+    """The eigenvalues of the scatter that stand beyond sampling noise; the others are one."""
+    d = deviations.shape[1]
+    values, axes = np.linalg.eigh(deviations.T @ deviations)
     band = _NOISE_BAND * np.sqrt(d / size)
     wide = values > (1 + band) ** 2 + heaviest * d  # one heavy point makes a spike too
     thin = (values < (1 - band) ** 2) & (band < _WIDEST_BAND)
     values = np.where(values > 1, values - d / size, values / max(1 - d / size, 0.5))
-    values = np.where(wide | thin, (size * values + _PRIOR_POINTS) / (size + _PRIOR_POINTS), 1)
-    return simple.stretch(simple.stretch(axes * values @ axes.T).T)
+    values = (size * values + _PRIOR_POINTS) / (size + _PRIOR_POINTS)
+    return Component(np.zeros(d), axes[:, wide | thin], np.sqrt(values[wide | thin]))
 
 
 def with_component(mixture: GaussianProposal, u: np.ndarray) -> GaussianProposal:
@@ -156,10 +156,27 @@ def broadened(component: Component) -> Component:
 
 def merged(mixture: GaussianProposal) -> GaussianProposal:
     """One Gaussian with the mixture's moments."""
-    mean, between = moments(mixture.means, mixture.weights)
-    shapes = [component.stretch(np.eye(len(mean)), 2) for component in mixture.components]
-    within = np.tensordot(mixture.weights, shapes, 1)
-    return GaussianProposal.of([Component.of(mean, between + within)])
+    components = mixture.components
+    mean = mixture.weights @ mixture.means
+    arms = np.sqrt(mixture.weights)[:, None] * (mixture.means - mean)
+
+    def times_covariance(rows: Rows) -> Rows:
+        within = [share * c.stretch(rows, 2) for share, c in zip(mixture.weights, components)]
+        return rows @ arms.T @ arms + sum(within)
+
+    spans = [arms, *(component.axes.T for component in components)]
+    rest = float(np.sqrt(mixture.weights @ mixture.rest**2))
+    return GaussianProposal.of([component_of(mean, times_covariance, spans, rest)])
+
+
+def joined(first: GaussianProposal, second: GaussianProposal, share: float) -> GaussianProposal:
+    """Both mixtures, with `share` of the samples from the second. Defensive components stay so."""
+    components = first.components + second.components
+    weights = np.append((1 - share) * first.weights, share * second.weights)
+    guards = [np.arange(len(part.weights)) >= part.aimed for part in (first, second)]
+    order = np.argsort(np.concatenate(guards), kind="stable")
+    defensive = first.defensive + second.defensive
+    return GaussianProposal.of([components[k] for k in order], weights[order], defensive)
 
 
 def undefended(mixture: GaussianProposal) -> GaussianProposal:

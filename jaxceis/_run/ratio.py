@@ -110,6 +110,7 @@ def _divided(joint: Result, evidence: Result) -> Result:
         cov=math.hypot(joint.cov, evidence.cov),
         evaluations=joint.evaluations + evidence.evaluations,
         proposal=pair,
+        route=evidence.route if evidence.route == "chains" else joint.route,
         levels=evidence.levels + joint.levels,
         history=history,
         over_time=curve,

@@ -9,15 +9,16 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
-from scipy import optimize, special
+import scipy
+from scipy import special
 
-from .._proposals.adaptation import unit
 from .._proposals.gaussian import Component, GaussianProposal
+from .._proposals.low_rank import composed, unit
 from .._run.session import Session
 from . import settings
 from .descent import Probe, Walk, walk_together
-from .design_points import DesignPoints
-from .laplace import DesignPoint, new_directions
+from .design_points import DesignPoint, by_mass
+from .laplace import new_directions
 
 _BELOW_POLE = 1 - 1e-9  # the saddlepoint equation has a pole at one over the largest curvature
 
@@ -27,16 +28,20 @@ class Bend(NamedTuple):
     gain: float  #: the mass beyond that of the tangent plane, as a multiple of it
 
 
-def with_bends(points: DesignPoints, mixture: GaussianProposal) -> GaussianProposal:
+def with_bends(
+    session: Session, points: list[DesignPoint], mixture: GaussianProposal
+) -> GaussianProposal:
     """The mixture, with defensive Gaussians whose shares are the mass that it may be missing."""
-    session = points.session
     if session.dimension <= settings.FULL_FIT_DIMENSIONS:
         return mixture
-    heaviest = points.by_mass[: settings.BENT_POINTS + session.traits.parts]
+    heaviest = by_mass(points)[: settings.BENT_POINTS + session.traits.parts]
     masses = special.softmax([point.log_mass for point in heaviest])
     heaviest = heaviest[: int((masses > settings.BENT_POINT_SHARE).sum())]
-    bends = walk_together(session, [(bend_at(session, point), point.part) for point in heaviest])
-    components = [bend.component for bend in bends if bend is not None]
+    walks = [(point.cell.confine(bend_at(session, point)), point.part) for point in heaviest]
+    bends = walk_together(session, walks)
+    components = [
+        point.cell.embed(bend.component) for point, bend in zip(heaviest, bends) if bend is not None
+    ]
     if not components:
         return mixture
     missing = np.array([mass * bend.gain for bend, mass in zip(bends, masses) if bend is not None])
@@ -56,12 +61,12 @@ def bend_at(session: Session, point: DesignPoint) -> Walk[Bend | None]:
     """
     here = point.probe
     if session.traits.has_margin:
-        frame = point.uncut
+        frame = point.region.uncut
         pull = frame.stretch(here.gradient)
     else:  # a probability that rises like a step has a surface too
         frame = Component.round(here.u)
         pull = here.u
-        thickness = np.linalg.norm(point.uncut.stretch(unit(pull)))
+        thickness = np.linalg.norm(point.region.uncut.stretch(unit(pull)))
         if not session.traits.bounded or thickness > settings.SURFACE_THICKNESS:
             return None
 
@@ -83,12 +88,17 @@ def bend_at(session: Session, point: DesignPoint) -> Walk[Bend | None]:
         return None
     tilt = saddlepoint(beta, curvatures)
     variances = 1 / (1 - tilt * curvatures)
-    covariance = _covariance(basis, basis[1:].T @ axes, variances)
-    covariance = frame.stretch(frame.stretch(covariance).T)
+    widened = 1 + settings.BEND_WIDENING * (variances[: len(axes)] - 1)
+    shape = Component(
+        np.zeros(session.dimension),
+        np.column_stack([outward, basis[1:].T @ axes]),
+        np.sqrt(np.append(1.0, widened)),
+        np.sqrt(variances[-1]),
+    )
     mean = here.u + (tilt - beta) * frame.stretch(outward)
     log_gain = (tilt - beta) ** 2 / 2 + np.log(variances).sum() / 2
     gain = np.expm1(min(log_gain, settings.MOST_BEND_GAIN))
-    return Bend(Component.of(mean, covariance, settings.AXIS_TOLERANCE), gain)
+    return Bend(composed(mean, frame, shape, settings.AXIS_TOLERANCE), gain)
 
 
 def _turns_of_normal(
@@ -125,15 +135,8 @@ def _turns_of_normal(
 
 def saddlepoint(beta: float, curvatures: np.ndarray) -> float:
     """The tilt t at which t + sum(k / (2 - 2 t k)) = beta, for curvatures k toward the origin."""
-    return optimize.brentq(
+    return scipy.optimize.brentq(
         lambda tilt: tilt + (curvatures / (1 - tilt * curvatures)).sum() / 2 - beta,
         -curvatures.sum(),
         min(beta, _BELOW_POLE / curvatures.max()),
     )
-
-
-def _covariance(basis: np.ndarray, axes: np.ndarray, variances: np.ndarray) -> np.ndarray:
-    """The first variances lie along `axes`, and the last holds outside the basis."""
-    identity = np.eye(basis.shape[1])
-    covariance = identity + (variances[-1] - 1) * (identity - basis.T @ basis)
-    return covariance + axes * settings.BEND_WIDENING * (variances[: len(axes.T)] - 1) @ axes.T

@@ -48,11 +48,35 @@ class Probe(NamedTuple):
         return bool(not np.isfinite(self.cost) or self.margin == np.inf or too_far)
 
 
-class Summit(NamedTuple):
+class LowRank(NamedTuple):
+    """The identity plus left^T right, which costs time and memory linear in the dimension."""
+
+    left: np.ndarray
+    right: np.ndarray
+
+    @staticmethod
+    def identity(dimension: int) -> "LowRank":
+        return LowRank(np.empty((0, dimension)), np.empty((0, dimension)))
+
+    def times(self, rows: np.ndarray) -> np.ndarray:
+        return rows + rows @ self.left.T @ self.right
+
+    def plus(self, left: list[np.ndarray], right: list[np.ndarray]) -> "LowRank":
+        return LowRank(np.concatenate([self.left, left]), np.concatenate([self.right, right]))
+
+
+class _Metric(NamedTuple):
+    """The BFGS estimate of the Hessian, and its inverse."""
+
+    hessian: LowRank
+    inverse: LowRank
+
+
+class Endpoint(NamedTuple):
     """Where a descent ended."""
 
     probe: Probe
-    inverse_hessian: np.ndarray
+    hessian: LowRank
     converged: bool
 
 
@@ -76,13 +100,13 @@ def descend(
     tolerance: float,
     known: Callable[[Probe], bool] = lambda _: False,
     on_surface: bool = False,
-) -> Walk[Summit | None]:
+) -> Walk[Endpoint | None]:
     """Walk from `start`; give None if no failing point is found, or once `known` says so.
 
     `on_surface` asks for margin = 0 even if the origin fails.
     """
     [here] = yield start[None]
-    inverse = np.eye(len(start))
+    metric = _Metric(LowRank.identity(len(start)), LowRank.identity(len(start)))
     best: Probe | None = None
     converged = False
     steps = settings.DESCENT_STEPS + 2 * min(len(start), settings.LEARNED_DIMENSIONS)
@@ -93,7 +117,7 @@ def descend(
             return None
         if _improves(here, best):
             best = here
-        step = _quadratic_step(here, inverse, on_surface)
+        step = _quadratic_step(here, metric.inverse, on_surface)
         if step is None:
             break
         force = step.force(here)
@@ -104,12 +128,12 @@ def descend(
         if accepted is None:
             break
         here, length = accepted
-        inverse = _bfgs(inverse, length * step.direction, step.force(here) - force, -length * force)
+        metric = _bfgs(metric, length * step.direction, step.force(here) - force, -length * force)
     if on_surface or (here.fails and converged) or _improves(here, best):
-        return Summit(here, inverse, converged)
+        return Endpoint(here, metric.hessian, converged)
     if best is None or known(best):
         return None
-    return Summit(best, inverse, False)
+    return Endpoint(best, metric.hessian, False)
 
 
 def _improves(here: Probe, best: Probe | None) -> bool:
@@ -120,10 +144,10 @@ def _violation(margin: float, on_surface: bool) -> float:
     return abs(margin) if on_surface else max(margin, 0.0)
 
 
-def _quadratic_step(here: Probe, inverse: np.ndarray, on_surface: bool) -> _Step | None:
+def _quadratic_step(here: Probe, inverse: LowRank, on_surface: bool) -> _Step | None:
     """None if the margin must change and has no slope."""
-    free = -inverse @ here.gradient
-    pushed = inverse @ here.d_margin
+    free = -inverse.times(here.gradient)
+    pushed = inverse.times(here.d_margin)
     steepness = here.d_margin @ pushed
     if not steepness > 0:
         return None if _violation(here.margin, on_surface) > 0 else _Step(free, 0.0)
@@ -158,21 +182,22 @@ def _line_search(here: Probe, step: _Step, on_surface: bool) -> Walk[tuple[Probe
     return None
 
 
-def _bfgs(
-    inverse: np.ndarray, step: np.ndarray, change: np.ndarray, expected: np.ndarray
-) -> np.ndarray:
-    """The update of the inverse Hessian, with Powell's damping where curvature is too low."""
+def _bfgs(metric: _Metric, step: np.ndarray, change: np.ndarray, expected: np.ndarray) -> _Metric:
+    """The update for one step, with Powell's damping where curvature is too low."""
     curvature = step @ change
     assumed = step @ expected
     least = settings.LEAST_CURVATURE_SHARE
     if curvature < least * assumed:
         change = expected + (1 - least) * assumed / (assumed - curvature) * (change - expected)
         curvature = least * assumed
-    if not 0 < curvature < np.inf:
-        return inverse
-    moved = inverse @ change / curvature
-    cross = np.outer(step, moved)
-    return inverse - cross - cross.T + (1 + change @ moved) / curvature * np.outer(step, step)
+    if not (0 < curvature < np.inf and assumed > 0):
+        return metric
+    moved = metric.inverse.times(change) / curvature
+    gain = (1 + change @ moved) / curvature
+    return _Metric(
+        metric.hessian.plus([change, expected], [change / curvature, -expected / assumed]),
+        metric.inverse.plus([step, moved], [gain * step - moved, -step]),
+    )
 
 
 def probe(session: Session, u: np.ndarray, parts: np.ndarray, exact: bool = False) -> list[Probe]:

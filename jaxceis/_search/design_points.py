@@ -1,5 +1,8 @@
 """The design points found so far, and which other points they do not explain."""
 
+from collections.abc import Sequence
+from typing import NamedTuple
+
 import numpy as np
 from scipy import special
 
@@ -7,72 +10,81 @@ from .._problems.base import WHOLE
 from .._proposals.gaussian import GaussianProposal
 from .._run.session import Points, Session
 from . import settings
-from .descent import Probe, Summit, Walk, descend, walk_together
-from .laplace import DesignPoint, design_point
-from .tempering import Batch
+from .batch import Batch
+from .cells import Cell
+from .descent import Endpoint, LowRank, Probe, Walk, descend, walk_together
+from .laplace import Region, region_about
 
 _FLOOR = -1e30  # below any height, yet safe to subtract
 
 
-def tangent_plane(u: Points, point: np.ndarray, height: float) -> np.ndarray:
-    """The log-density at u if the log-target were its tangent plane at a design point."""
-    return height - 0.5 * ((u - point) ** 2).sum(1)
+class Start(NamedTuple):
+    u: np.ndarray
+    part: int
+    cell: Cell
 
 
-class DesignPoints:
-    """Descents from many starts, each of which ends on a new design point or joins a known one."""
+class DesignPoint(NamedTuple):
+    """The most probable failing point of a region. Its `probe` and `region` are on the slice."""
 
-    def __init__(self, session: Session, probes: int):
-        self.session = session
-        self.probes = probes  #: gradients for the curvature at each
-        self.found: list[DesignPoint] = []
-        self._tried: list[tuple[np.ndarray, float]] = []  # starts, and the heights they claim
-        self._paths: list[tuple[Probe, int]] = []  # the failing points that descents passed
+    probe: Probe
+    part: int
+    cell: Cell
+    region: Region
+    converged: bool
 
-    def descend_from(self, starts: Points, parts: np.ndarray | None = None) -> int:
-        """How many new design points the starts lead to."""
-        if parts is None:
-            parts = np.full(len(starts), WHOLE)
-        before = len(self.found)
-        for first in range(0, len(starts), settings.DESCENTS_TOGETHER):
-            ended: list[tuple[Probe, int]] = []
-            group = zip(starts[first : first + settings.DESCENTS_TOGETHER], parts[first:])
-            self._keep([(self._walk(u, part, ended), part) for u, part in group])
-        return len(self.found) - before
+    @property
+    def u(self) -> np.ndarray:
+        return self.cell.on_slice(self.probe.u)
 
-    def _walk(
-        self, start: np.ndarray, part: int, ended: list[tuple[Probe, int]]
-    ) -> Walk[DesignPoint | None]:
-        """`ended` holds the ends of the descents that run beside this one."""
+    @property
+    def log_mass(self) -> float:
+        return self.region.log_mass + self.cell.log_probability
 
-        def known(here: Probe) -> bool:
-            if here.fails:
-                self._paths.append((here, part))
-            gaps = [_gap(here, point) for point in self.found if part in (WHOLE, point.part)]
-            gaps += [
-                float(np.linalg.norm(here.u - end.u))
-                for end, other in ended
-                if part in (WHOLE, other) and here.cost > end.cost - settings.OVERTAKING
-            ]
-            return min(gaps, default=np.inf) < settings.SAME_POINT
+    def is_near(self, u: np.ndarray) -> bool:
+        gap = self.cell.free_part(u - self.probe.u)
+        if gap @ gap >= settings.SAME_POINT**2:
+            return False
+        deviations = np.linalg.norm(self.region.component.stretch(gap, -1))
+        return bool(deviations < settings.SAME_POINT * settings.SAME_POINT_DEVIATIONS)
 
-        end = yield from descend(start, settings.DESCENT_TOLERANCE, known)
-        if end is None:
-            return None
-        ended.append((end.probe, part))
-        return (yield from design_point(self.session, end, part, self.probes))
 
-    def unexplained(self, seen: Batch, count: int) -> Points:
-        """Points that stand above the tangent planes of the log-target at all design points.
+def tangent_planes(u: Points, modes: Points, heights: np.ndarray) -> np.ndarray:
+    """The log-density at each u, by mode, if the log-target were its tangent plane there."""
+    return heights - 0.5 * (modes**2).sum(1) + u @ modes.T - 0.5 * (u**2).sum(1)[:, None]
 
-        One log-concave region lies under its own plane, so these are signs of another. Picks
-        alternate between the point that stands out most and the most probable one. Each gets a
-        plane too, so that later picks differ from it.
-        """
-        height = seen.log_target - 0.5 * (seen.u**2).sum(1)
-        covered = np.full(len(height), _FLOOR)
-        for u, top in [(point.probe.u, -point.probe.cost) for point in self.found] + self._tried:
-            covered = np.logaddexp(covered, tangent_plane(seen.u, u, top))
+
+def _plane(u: Points, mode: np.ndarray, height: float) -> np.ndarray:
+    return height - 0.5 * ((u - mode) ** 2).sum(1)
+
+
+def explained_height(points: Sequence[DesignPoint], u: Points) -> np.ndarray:
+    """The log-density that the design points account for at u, each within its own cell.
+
+    A log-concave region lies under its tangent plane, so anything higher is a sign of another.
+    """
+    if not points:
+        return np.full(len(u), _FLOOR)
+    modes = np.array([point.probe.u for point in points])
+    planes = tangent_planes(u, modes, np.array([-point.probe.cost for point in points]))
+    for plane, point in zip(planes.T, points):
+        if point.cell.intervals:
+            plane[~point.cell.contains(u)] = _FLOOR
+    return np.logaddexp.reduce(planes, axis=1)
+
+
+class Picker:
+    """Picks points that no design point explains, each unlike those that it picked before."""
+
+    def __init__(self) -> None:
+        self._tried: list[tuple[np.ndarray, float]] = []  # points, and the heights they claim
+
+    def unexplained(self, points: Sequence[DesignPoint], seen: Batch, count: int) -> Points:
+        """Picks alternate between the point that stands out most and the most probable one."""
+        height = seen.height
+        covered = explained_height(points, seen.u)
+        for u, top in self._tried:
+            covered = np.logaddexp(covered, _plane(seen.u, u, top))
         picks: list[int] = []
         while len(picks) < count:
             stands_out = height > covered + settings.UNEXPLAINED_HEIGHT
@@ -82,8 +94,80 @@ class DesignPoints:
             pick = int(np.where(stands_out, merit, -np.inf).argmax())
             picks.append(pick)
             self._tried.append((seen.u[pick], height[pick] + settings.TRIED_HEIGHT))
-            covered = np.maximum(covered, tangent_plane(seen.u, *self._tried[-1]))
+            covered = np.maximum(covered, _plane(seen.u, *self._tried[-1]))
         return seen.u[picks]
+
+
+class DesignPoints:
+    """Descents from many starts, each of which ends on a new design point or joins a known one."""
+
+    def __init__(self, session: Session, probes: int):
+        self.session = session
+        self.probes = probes  #: gradients for the curvature at each
+        self.found: list[DesignPoint] = []
+        self._whole = Cell.whole(session.dimension)
+        self._picker = Picker()
+        self._paths: list[tuple[Probe, int]] = []  # the failing points that descents passed
+
+    def descend_from(self, starts: Points, parts: np.ndarray | None = None) -> int:
+        """How many new design points the starts lead to."""
+        if parts is None:
+            parts = np.full(len(starts), WHOLE)
+        return len(self.descend([Start(u, part, self._whole) for u, part in zip(starts, parts)]))
+
+    def descend_from_unexplained(self, seen: Batch, count: int) -> int:
+        return self.descend_from(self._picker.unexplained(self.found, seen, count))
+
+    def descend(self, starts: Sequence[Start]) -> list[DesignPoint]:
+        """The new design points, each on the slice of its start's cell."""
+        before = len(self.found)
+        for first in range(0, len(starts), settings.DESCENTS_TOGETHER):
+            group = starts[first : first + settings.DESCENTS_TOGETHER]
+            ended: list[tuple[Probe, int]] = []
+            walks = [(start.cell.confine(self._walk(start, ended)), start.part) for start in group]
+            # Differences along the axes would step out of a thin, oblique cell.
+            self._keep(walks, exact=any(start.cell.is_oblique for start in group))
+        return self.found[before:]
+
+    def _walk(self, start: Start, ended: list[tuple[Probe, int]]) -> Walk[DesignPoint | None]:
+        """`ended` holds the ends of the free descents that run beside this one."""
+        _, part, cell = start
+        is_free = not cell.intervals
+
+        def known(here: Probe) -> bool:
+            if not is_free:
+                return self._is_known_in(cell, here)
+            if here.fails:
+                self._paths.append((here, part))
+            return self._is_known(here, part) or _joins(here, part, ended)
+
+        end = yield from descend(cell.free_part(start.u), settings.DESCENT_TOLERANCE, known)
+        if end is None:
+            return None
+        if is_free:
+            ended.append((end.probe, part))
+        return (yield from self._design_point(end, part, cell))
+
+    def _is_known(self, here: Probe, part: int) -> bool:
+        near = (p for p in self.found if part in (WHOLE, p.part) and p.is_near(here.u))
+        return any(point.cell.contains(here.u) for point in near)
+
+    def _is_known_in(self, cell: Cell, here: Probe) -> bool:
+        """A switch may move a design point by little, and yet multiply its mass."""
+        u = cell.on_slice(here.u)
+        most = here.cost + settings.OVERTAKING
+        as_high = (point for point in self.found if point.probe.cost < most)
+        return here.fails and any(p.is_near(here.u) and p.cell.contains(u) for p in as_high)
+
+    def _design_point(self, end: Endpoint, part: int, cell: Cell) -> Walk[DesignPoint | None]:
+        region = yield from region_about(self.session, end, self.probes)
+        return DesignPoint(end.probe, part, cell, region, end.converged)
+
+    def _keep(
+        self, walks: Sequence[tuple[Walk[DesignPoint | None], int]], exact: bool = False
+    ) -> None:
+        ends = walk_together(self.session, walks, exact)
+        self.found += [point for point in ends if point is not None and np.isfinite(point.log_mass)]
 
     def add_path_points(self) -> int:
         """Gaussians on the points of descents' paths that stand above all planes; how many.
@@ -95,9 +179,9 @@ class DesignPoints:
             return 0
         u = np.array([here.u for here, _ in self._paths])
         height = -np.array([here.cost for here, _ in self._paths])
-        planes = [tangent_plane(u, point.probe.u, -point.probe.cost) for point in self.found]
-        covered = np.logaddexp.reduce(planes)
-        least = -min(point.probe.cost for point in self.found) - settings.PATH_POINT_DEPTH
+        covered = explained_height(self.found, u)
+        least = -min(0.5 * p.u @ p.u - p.probe.log_factor for p in self.found)
+        least -= settings.PATH_POINT_DEPTH
         walks = []
         for _ in range(settings.MOST_PATH_POINTS):
             stands_out = (height > covered + settings.PATH_POINT_HEIGHT) & (height > least)
@@ -105,36 +189,45 @@ class DesignPoints:
                 break
             pick = int(np.where(stands_out, height, -np.inf).argmax())
             here, part = self._paths[pick]
-            covered = np.logaddexp(covered, tangent_plane(u, here.u, height[pick]))
-            end = Summit(here, np.eye(len(here.u)), False)
-            walks.append((design_point(self.session, end, part, self.probes), part))
-        return self._keep(walks)
-
-    def _keep(self, walks: list[tuple[Walk, int]]) -> int:
-        ends = walk_together(self.session, walks)
-        new = [point for point in ends if point is not None and np.isfinite(point.log_mass)]
-        self.found += new
-        return len(new)
+            covered = np.logaddexp(covered, _plane(u, here.u, height[pick]))
+            end = Endpoint(here, LowRank.identity(len(here.u)), False)
+            walks.append((self._design_point(end, part, self._whole), part))
+        before = len(self.found)
+        self._keep(walks)
+        return len(self.found) - before
 
     @property
-    def by_mass(self) -> list[DesignPoint]:
-        """The heaviest first."""
-        return sorted(self.found, key=lambda point: -point.log_mass)
-
-    def mixture(self) -> GaussianProposal | None:
-        """A Gaussian on each design point, weighted by its mass, the heaviest first."""
-        if not self.found:
-            return None
-        points = self.by_mass
-        points = [p for p in points if p.log_mass > points[0].log_mass - settings.NEGLIGIBLE]
-        masses = special.softmax([point.log_mass for point in points])
-        return GaussianProposal.of([point.component for point in points], masses)
+    def free(self) -> list[DesignPoint]:
+        """Those that no switch holds in a cell."""
+        return [point for point in self.found if not point.cell.intervals]
 
 
-def _gap(here: Probe, point: DesignPoint) -> float:
-    gap = here.u - point.probe.u
-    deviations = np.linalg.norm(point.component.stretch(gap, -1))
-    return float(max(np.linalg.norm(gap), deviations / settings.SAME_POINT_DEVIATIONS))
+def by_mass(points: Sequence[DesignPoint]) -> list[DesignPoint]:
+    """The heaviest first."""
+    return sorted(points, key=lambda point: -point.log_mass)
+
+
+def log_total(points: Sequence[DesignPoint]) -> float:
+    return float(np.logaddexp.reduce([point.log_mass for point in points], initial=-np.inf))
+
+
+def mixture_of(points: Sequence[DesignPoint]) -> GaussianProposal | None:
+    """A Gaussian on each design point, weighted by its mass, the heaviest first."""
+    if not points:
+        return None
+    ranked = by_mass(points)
+    ranked = [p for p in ranked if p.log_mass > ranked[0].log_mass - settings.NEGLIGIBLE]
+    components = [point.cell.embed(point.region.component) for point in ranked]
+    return GaussianProposal.of(components, special.softmax([point.log_mass for point in ranked]))
+
+
+def _joins(here: Probe, part: int, ended: list[tuple[Probe, int]]) -> bool:
+    """Whether another descent has just ended nearby, and not much lower."""
+    return any(
+        np.linalg.norm(here.u - end.u) < settings.SAME_POINT
+        for end, other in ended
+        if part in (WHOLE, other) and here.cost > end.cost - settings.OVERTAKING
+    )
 
 
 def significant(mixture: GaussianProposal) -> int:

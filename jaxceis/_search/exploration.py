@@ -7,8 +7,8 @@ from .._problems.base import Traits
 from .._proposals.gaussian import GaussianProposal
 from .._run.session import Points, Session
 from . import settings
+from .batch import Batch
 from .pool import Pool
-from .tempering import Batch
 
 _EDGE = 1e-9  # keeps a uniform number off 0 and 1
 
@@ -18,12 +18,25 @@ def has_smooth_guide(traits: Traits) -> bool:
     return traits.bounded and not traits.has_margin
 
 
+def affordable_evaluations(traits: Traits) -> float:
+    """Judged from the traced program and not from the clock, so that a key fixes the result."""
+    if traits.black_box:
+        return 0
+    under_margin, under_factor = settings.OPERATIONS_PER_NUMBER
+    per_number = under_factor if traits.has_factor else under_margin
+    return settings.AUDIT_OPERATIONS / (1 + traits.operations + per_number * traits.numbers)
+
+
+def is_cheap(traits: Traits) -> bool:
+    return affordable_evaluations(traits) >= settings.LEAST_AUDIT
+
+
 def exploration_for(traits: Traits, dimension: int) -> settings.Exploration:
     if not traits.bounded:
         return settings.LIKELIHOOD
     if traits.has_margin:
         return settings.MARGIN
-    if dimension > settings.MANY_DIMENSIONS:
+    if dimension >= settings.MANY_DIMENSIONS:
         return settings.SMOOTH_GUIDE_OF_MANY
     return settings.SMOOTH_GUIDE
 

@@ -20,7 +20,7 @@ from .._run.batches import Call, Pipeline, Task
 from .._run.draws import Source, Span, draw
 from .._run.session import Session
 from . import settings
-from .tempering import stalled
+from .batch import stalled
 
 
 class Population(NamedTuple):

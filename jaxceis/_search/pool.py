@@ -9,7 +9,7 @@ from scipy import special
 from .._numerics.tally import effective_size, normalised
 from .._proposals.base import Proposal, log_standard
 from . import settings
-from .tempering import Batch, Temperature
+from .batch import Batch
 
 _LOG_HUGE = 300  # short of overflow
 
@@ -37,7 +37,7 @@ class Pool:
         old = np.logaddexp(self._log_density, math.log(drawn) + proposal.log_prob(self.batch.u))
         terms = [math.log(count) + source.log_prob(new.u) for source, count in self.sources]
         self._log_density = np.concatenate([old, np.logaddexp.reduce(terms)])
-        batch = Batch(*map(np.concatenate, zip(self.batch, new)))
+        batch = self.batch.joined(new)
         self.batch = batch._replace(log_ratio=log_standard(batch.u) - self._log_density)
 
     def log_flattened(self, share: float) -> np.ndarray:
@@ -57,6 +57,11 @@ class Pool:
             math.log(1 - share) + log_target - special.logsumexp(log_target + log_ratio),
             math.log(share) + log_flat - special.logsumexp(log_flat + log_ratio),
         )
+
+    @property
+    def log_mass(self) -> float:
+        """A rough estimate of the integral."""
+        return float(special.logsumexp(self.batch.log_ratio + self.batch.log_target))
 
     def weights(self, log_target: np.ndarray) -> np.ndarray:
         return normalised(self.batch.log_ratio + log_target)
@@ -89,7 +94,7 @@ class Pool:
         margins = np.sort(np.maximum(batch.margin, 0))
         ratio, tries = settings.EXPONENTS
         for exponent in ratio ** np.arange(tries if has_factor else 1):
-            logs = batch.log_ratio + batch.log_softened(Temperature(math.inf, exponent))
+            logs = batch.log_ratio + batch.log_tempered(exponent)
             threshold = _least_threshold(batch.margin, logs, wanted)
             if threshold is not None:
                 break

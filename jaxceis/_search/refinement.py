@@ -3,15 +3,15 @@
 import numpy as np
 from scipy import special
 
-from .._numerics.tally import effective_size
+from .._numerics.tally import effective_size, normalised
 from .._proposals.adaptation import broadened, defended, refit, undefended, with_component
 from .._proposals.base import Proposal
 from .._proposals.gaussian import GaussianProposal
 from .._run.session import Session
 from . import settings
+from .batch import Batch, record, stalled
 from .exploration import has_smooth_guide
 from .pool import Pool, Softened
-from .tempering import Batch, Temperature, record, run_levels, stalled
 
 
 class Refinement:
@@ -37,12 +37,18 @@ class Refinement:
         self._best_progress = np.array([0.0, -np.inf, 0.0])
         self._last_moment = np.inf
 
-    def run(self, promising: bool = False) -> Proposal:
+    def run(self, promising: bool = False) -> GaussianProposal:
         """A `promising` mixture first gets a small batch, which may show it to be good as it is."""
-        first = self._defended(self.mixture)
-        self.session.record(first)
+        session = self.session
+        proposal = self._defended(self.mixture)
+        session.record(proposal)
         size = self._sized(settings.CHECK) if promising else self.size
-        return run_levels(self.session, first, size, self._level)
+        for _ in range(settings.MOST_LEVELS):
+            u, _ = proposal.draw(session.generator, size)
+            proposal, size = self._level(Batch.at(session, proposal, u), proposal)
+            if size == 0:
+                return proposal
+        raise stalled(self.pool.log_mass > -np.inf)
 
     @property
     def _components(self) -> float:
@@ -66,13 +72,13 @@ class Refinement:
             return self.pool.log_flattened(posterior_share)
         return self.pool.log_flattened(other_share if self.few_dimensions else 0)
 
-    def _level(self, batch: Batch, tried: Proposal) -> tuple[Proposal, int]:
-        assert isinstance(tried, GaussianProposal)
+    def _level(self, batch: Batch, tried: GaussianProposal) -> tuple[GaussianProposal, int]:
+        """The next proposal, and the size of the next batch: zero when refinement is done."""
         session = self.session
         self.pool.add(tried, batch)
         moment = self.pool.second_moment(tried, self.pool.batch.log_target)
         if self._good_as_it_is(moment, len(batch.u)):
-            record(session, tried, batch.weights(Temperature(0.0, 1.0)))
+            record(session, tried, normalised(batch.log_ratio + batch.log_target))
             return tried, 0
         log_aim = self._log_aim()
         support = effective_size(self.pool.weights(log_aim))
@@ -86,7 +92,8 @@ class Refinement:
             record(session, chosen, weights)
             return chosen, 0
         is_stuck = self._is_stuck(target, support)
-        if not arrived and is_stuck:
+        creeps = not self.few_dimensions and self._spent >= settings.LEVELS_IN_MANY * self.size
+        if not arrived and (is_stuck or creeps):
             raise stalled(support > 0)
         if not arrived:
             return fitted, self.size

@@ -8,8 +8,8 @@ from .._proposals.adaptation import merged
 from .._proposals.gaussian import Component, GaussianProposal
 from .._run.session import Points, Session
 from . import settings
+from .batch import Batch
 from .design_points import significant
-from .tempering import Batch
 
 _TINY = 1e-9  # keeps opposite neighbours from dividing by zero
 
@@ -40,7 +40,7 @@ def is_ridge(session: Session, mixture: GaussianProposal) -> bool:
     radius = np.linalg.norm([heaviest, nearest], axis=2).mean(0)
     radii = radius + np.array(settings.RIDGE_OFFSETS)[:, None]
     u = centre + np.vstack([heaviest, *(radii[..., None] * between)])
-    heights = Batch.at(session, mixture, u).log_target - (u**2).sum(1) / 2
+    heights = Batch.at(session, mixture, u).height
     ends, *arcs = np.split(heights, 1 + len(radii))
     joined = np.max(arcs, axis=0) > ends - settings.RIDGE_DIP
     return bool(np.mean(joined) >= settings.RIDGE_AGREEMENT)
@@ -72,5 +72,14 @@ def _spanning(means: Points, centre: np.ndarray) -> Component:
     typical = spread[spans].mean()
     variance = np.sqrt(max(typical, 1) * (1 + typical))
     is_offset = centre**2 > settings.RIDGE_OFFSET_ERRORS**2 * spread / len(means)
-    covariance = np.diag(np.where(spans, variance, 1))
-    return Component.of(np.where(is_offset, centre, 0), covariance, settings.AXIS_TOLERANCE)
+    mean = np.where(is_offset, centre, 0)
+    width = float(np.sqrt(variance))
+    if spans.mean() > 0.5:  # the fewer of the two kinds of variable get axes
+        return _along_axes(mean, np.flatnonzero(~spans), 1.0, width)
+    return _along_axes(mean, np.flatnonzero(spans), width, 1.0)
+
+
+def _along_axes(mean: np.ndarray, variables: np.ndarray, scale: float, rest: float) -> Component:
+    axes = np.zeros((len(mean), len(variables)))
+    axes[variables, np.arange(len(variables))] = 1
+    return Component(mean, axes, np.full(len(variables), scale), rest)

@@ -26,19 +26,24 @@ class Exploration(NamedTuple):
     scales: tuple[float, ...]  #: widths of the Latin hypercubes
     points: int  #: at each scale
     starts: int  #: descents from the best of those points
+    suspects: int  #: of those that stay unexplained, how many to test for a jump at a time
     prior_points: int  #: drawn from the prior, to see whether failure is common
     common: float  #: a probability from which the prior itself is the best proposal
 
 
 #: A smooth guide slopes toward failure from afar, so a few points find its basins.
-SMOOTH_GUIDE = Exploration(scales=(2.0, 3.0), points=96, starts=6, prior_points=16, common=0.5)
+SMOOTH_GUIDE = Exploration(
+    scales=(2.0, 3.0), points=96, starts=6, suspects=1, prior_points=16, common=0.5
+)
 #: Among many variables a wide point is mostly noise, and the slopes do the work.
 SMOOTH_GUIDE_OF_MANY = SMOOTH_GUIDE._replace(points=40, starts=2)
 #: A margin may be flat until it fails, so points must land in the region itself.
-MARGIN = Exploration(scales=(2.0, 3.0, 4.5), points=128, starts=10, prior_points=96, common=0.25)
+MARGIN = Exploration(
+    scales=(2.0, 3.0, 4.5), points=128, starts=10, suspects=3, prior_points=96, common=0.25
+)
 #: A likelihood is no probability, so the prior never serves.
 LIKELIHOOD = MARGIN._replace(prior_points=32, common=float("inf"))
-#: Above this dimension, an explored point is a poor guess at a region.
+#: From this dimension on, an explored point is a poor guess at a region.
 MANY_DIMENSIONS = 10
 #: A start must beat this many neighbours, and two for each variable: fewer let noise pass.
 NEIGHBOURS = 6
@@ -119,6 +124,10 @@ CURVATURE_PROBES = (4, 12, 32)
 MANY_PARTS = 16
 #: Directions that are probed at a time.
 PROBE_BLOCK = 4
+#: The same when all directions are wanted, as under a sharp likelihood.
+LARGEST_PROBE_BLOCK = 64
+#: A block of probes that shows less curvature than this ends the probing.
+FAINT_CURVATURE = 1e-3
 #: The longest step of a probe. Shorter ones would read rounding as curvature.
 PROBE_STEP = 0.3
 #: Noise on the probed directions, which keeps them independent where nothing is curved.
@@ -137,6 +146,78 @@ WIDEST_STEP_TAIL = 0.5
 STEP_FLATNESS = 0.5
 #: The share of the added width by which the mean moves out into that tail.
 STEP_SHIFT = 0.6
+
+# Jumps
+
+#: How far a variable is pushed: a switch beyond has a probability under 1e-10.
+REACH = 6.5
+#: And at least this far beyond the nearest design point, as rarer switches then count too.
+REACH_BEYOND = 2.0
+#: Design points to push from, each the heaviest so far: a switch may matter only after another.
+MOST_BASES = 4
+#: Moves in one scan of the variables. With more variables than this, they move in groups.
+SCAN_MOVES = 256
+#: The step that measures the slope at the far end of a move.
+SLOPE_STEP = 0.01
+#: Turns a change of margin, in its own standard deviations, into one of log-probability.
+TYPICAL_BETA = 3.0
+#: A flat margin is given this slope, relative to its value, so that any step in it counts.
+FLAT_SLOPE = 1e-3
+#: A jump counts from this change in log-probability,
+LEAST_JUMP = 1.0
+#: plus this share of the whole change, which keeps rounding and mild inflections out.
+JUMP_SHARE = 0.2
+#: Stands for the jump to or from a point that the data rule out.
+LARGEST_JUMP = 1e30
+#: A jump is narrowed down to this width, which a steep but smooth one still fits in.
+JUMP_WIDTH = 0.04
+#: Shakes of the other variables that test whether they shift it, and their size.
+SHAKES = 6
+SHAKE = 0.1
+#: The step in each variable that measures the tilt of an oblique jump,
+TILT_STEP = 0.05
+#: the steepest tilt allowed for, and the halvings that resolve it to a thousandth.
+STEEPEST_TILT = 8
+TILT_HALVINGS = 13
+#: Directions held at once. A failure that needs more switches is left to the audit.
+MOST_HELD = 4
+#: The first spacing of points along a line.
+PROFILE_STEP = 0.5
+#: Halvings of that spacing, down to the resolution of float32.
+MOST_HALVINGS = 24
+#: An interval is halved while it may hold this share of the mass.
+PROFILE_DOUBT = 0.02
+#: Within a cell, the log-probability of failure varies by no more than this.
+LEVEL_STRETCH = 1.0
+#: A profile of a margin is taken this far inside the failure region.
+PROFILE_DEPTH = 2.0
+#: Times that a profile is taken again from a better cell.
+PROFILE_ROUNDS = 4
+#: A cell gets a descent if it seems to hold this share of the mass; the forecast is rough.
+CELL_SHARE = 1e-4
+#: Bounds the descents that one set of profiles starts.
+MOST_CELLS = 16
+
+# The comparisons of a traced model
+
+#: Gradients are taken this far off the origin, where a symmetric comparison has none.
+OFF_CENTRE = 0.1
+#: The step of their differences: long, since only a direction is wanted and rounding blurs it.
+SWITCH_STEP = 0.25
+#: Rows in a batch of the kernel, which is mostly asked for a few.
+SWITCH_BATCH = 64
+#: Bound the work on models full of comparisons: how many are watched, their distinct directions,
+MOST_COMPARISONS = 2048
+MOST_LINES = 128
+#: the points along one line, and the branches kept from it, nearest first.
+MOST_LINE_POINTS = 200
+MOST_BRANCHES = 8
+#: Wide points at which switches are thrown, for a costly and a cheap model, and their width: for
+#: switches that must coincide, or whose effect another failure mode hides,
+FORCED_POINTS = (256, 2048)
+FORCED_SCALE = 3.0
+#: with up to this share of them thrown at once.
+MOST_FORCED_SHARE = 0.7
 
 # Bends
 
@@ -196,6 +277,8 @@ RIDGE_OFFSET_ERRORS = 3
 
 #: Levels of any tempering, after which it has stalled.
 MOST_LEVELS = 60
+#: The same among many variables, where a fit that has not arrived by then only creeps.
+LEVELS_IN_MANY = 20
 #: Levels without progress, after which refinement gives up.
 PATIENCE = 8
 #: Progress is a higher exponent, or a threshold lower or an effective size higher by these.
@@ -212,9 +295,12 @@ class Size(NamedTuple):
     per_component: int
 
     def of(self, dimension: int, components: float) -> float:
-        return max(self.least, self.per_dimension * dimension, self.per_component * components)
+        counted = min(dimension, FITTED_DIMENSIONS)
+        return max(self.least, self.per_dimension * counted, self.per_component * components)
 
 
+#: Sizes stop growing at this dimension, so that time and memory stay linear in it.
+FITTED_DIMENSIONS = 256
 #: Points of a level: enough for a mean in every variable and for every component.
 LEVEL = Size(least=160, per_dimension=4, per_component=20)
 #: Points that only check a mixture that is likely good as it is.
@@ -278,6 +364,99 @@ PATCHED_WEIGHT = 3
 PATCH_SHARES = (0.002, 0.03)
 #: Bounds the time spent on patches.
 MOST_PATCHES = 24
+
+# A fit within the directions of the gradients
+
+#: Points and gradients in a level.
+SUBSPACE_LEVEL = 1024
+SUBSPACE_GRADIENTS = 16
+#: The most directions: a level's effective points support no larger covariance.
+SUBSPACE_RANK = 8
+#: Its share beside the design points, whose Gaussians have just stalled.
+SUBSPACE_SHARE = 0.7
+#: A direction this much weaker than the first is rounding.
+FAINT_DIRECTION = 0.01
+
+# Markov chains
+
+#: Each threshold leaves this share of the particles, whose chains then refill the population.
+QUANTILE = 0.125
+#: A tempering step keeps this effective share of the particles.
+TEMPERED_SHARE = 0.3
+#: States in a chain while the width shrinks: the seed, and one for each of four moves.
+SHRINKING_LENGTH = 5
+#: The share of the variables whose radius one move redraws.
+RESCALED_SHARE = 0.7
+#: The standard deviation of the log-weights in one such step.
+SHRINKING_SPREAD = 0.8
+#: The acceptance rate that moves are tuned to, and the size of the first.
+ACCEPTANCE = 0.35
+FIRST_MOVE = 0.6
+#: Levels of thresholds and exponents, after which chains that have not arrived never will.
+MOST_CHAIN_LEVELS = 100
+
+# Audit
+
+#: Arithmetic operations that an audit may spend on the model: about a second's worth.
+AUDIT_OPERATIONS = 2e9
+#: What a chain spends on each number in a sample's memory: under a margin, and under a factor,
+#: whose guide may hold a whole response history.
+OPERATIONS_PER_NUMBER = (8, 64)
+#: A model that affords fewer evaluations than this is audited only if its guide jumps.
+LEAST_AUDIT = 10_000
+#: The least and the most particles.
+AUDIT_PARTICLES = (256, 1024)
+#: The width at which they start: a switch of probability 1e-7 is then on once in 25 times.
+AUDIT_SCALE = 3.0
+#: Chains are dropped once their mass is below this share of the estimate.
+AUDIT_NEGLIGIBLE = 1e-4
+#: A point is missed if one final sample there would move the estimate by this share of its c.o.v.,
+MISSED_INFLUENCE = 0.5
+#: and weigh at least this many times the mean.
+MISSED_WEIGHT = 25
+#: The final stage is taken to be no longer than under this second moment, which may be overrated.
+USUAL_SECOND_MOMENT = 20
+#: Missed mass counts from this share of the c.o.v.: low, since chains can understate it threefold.
+MISSED_SHARE = 0.15
+#: Further moves of chains that found missed mass, so that relatives drift apart before a fit.
+MIXING_MOVES = 32
+#: Descents and tests for jumps that start from its points.
+MISSED_STARTS = 4
+#: Times that missed mass is added to the proposal, before the fallback takes over.
+AUDIT_REPAIRS = 2
+#: The least and the most of the samples that it gets at first, since its mass is rough.
+MISSED_SHARES = (0.1, 0.8)
+#: Clusters of missed points that get a Gaussian each time,
+MOST_CLUSTERS = 6
+#: and the steps in which each settles on its members.
+CLUSTER_STEPS = 4
+
+# Fallback
+
+#: Particles in a replicate. With fewer, its estimate is too skewed for an error bar.
+REPLICATE_PARTICLES = 2048
+#: Replicates before their scatter is believed.
+LEAST_REPLICATES = 24
+#: The width from which chains start, where they must see regions to which no slope leads.
+FALLBACK_SCALE = 2.5
+#: Trial replicates, both from that width and from the prior's.
+TRIAL_REPLICATES = 4
+#: Rounds of them, each of which must favour the wide start, since so few can do so by chance.
+TRIAL_ROUNDS = 3
+#: The wide start is taken if its median is this many times the other's,
+WIDE_EXCESS = 1.5
+#: or if it is at least this share of it,
+WIDE_AGREEMENT = 0.8
+#: with a c.o.v. of one replicate below this.
+WIDE_COV = 0.25
+#: Points of each pilot, and those that carry the replicate's by-products.
+PILOT_POINTS = 256
+#: Weights of the proposal are trusted up to this many times their mean.
+TRUSTED_WEIGHT = 10
+#: No one replicate may hold more than this share of the estimate.
+REPLICATE_SHARE = 0.15
+#: The least that a replicate costs, in evaluations for each of its particles.
+REPLICATE_COST = 4
 
 # Repair and safeguards
 

@@ -1,47 +1,61 @@
 """The stages from exploration to bends, in order: a Gaussian on every region that they find."""
 
+from typing import NamedTuple
+
 import numpy as np
 from scipy import special
 
 from .._numerics.tally import Tally
-from .._proposals.adaptation import defended
+from .._proposals.adaptation import defended, joined
 from .._proposals.base import Blend, Proposal
 from .._proposals.gaussian import GaussianProposal
 from .._run.session import Session
 from .._status import Status, Stopped
 from . import settings
+from .batch import Batch
 from .curvature import with_bends
-from .design_points import DesignPoints, significant
-from .exploration import best_starts, exploration_for, explore, has_smooth_guide
+from .design_points import DesignPoints, by_mass, log_total, mixture_of, significant
+from .exploration import best_starts, exploration_for, explore
+from .jumps import JumpSearch
 from .pool import Pool
 from .ridges import across_ridge, is_ridge
-from .tempering import Batch
 
 
-def is_plain(session: Session) -> bool:
-    return has_smooth_guide(session.traits)
+class Survey(NamedTuple):
+    points: DesignPoints
+    mixture: GaussianProposal | None  #: a Gaussian on each, by its mass; None if nothing fails
+    jumps: JumpSearch
 
 
 def survey(
     session: Session, pool: Pool, effort: float = 1.0, start: Proposal | None = None
-) -> GaussianProposal | None:
-    """A Gaussian on each design point, weighted by its mass; None if nothing fails.
+) -> Survey:
+    """Every region that can be found. An earlier proposal, `start`, halves the exploration."""
+    points = DesignPoints(session, _curvature_probes(session, effort))
+    return _surveyed(points, pool, effort if start is None else effort / 2, start)
 
-    An earlier proposal, `start`, halves the breadth of the exploration.
-    """
+
+def _surveyed(points: DesignPoints, pool: Pool, breadth: float, start: Proposal | None) -> Survey:
+    session = points.session
     parts = session.traits.parts
     exploration = exploration_for(session.traits, session.dimension)
-    breadth = effort if start is None else effort / 2
     for scale in exploration.scales:
         explore(session, pool, scale, round(exploration.points * breadth))
-    points = DesignPoints(session, _curvature_probes(session, effort))
     origins = np.zeros((parts, session.dimension))
     points.descend_from(origins, np.arange(parts) if parts > 1 else None)
     if start is not None:
         heaviest = np.argsort(-start.weights[: start.aimed])[: settings.EARLIER_STARTS + parts]
         points.descend_from(start.centres[heaviest])
+    jumps = JumpSearch(points)
+    jumps.push_outward()
+    seen = pool.batch.joined(jumps.forced_points()) if jumps.lines else pool.batch
     _descend_from_explored(points, pool.batch, round(breadth * exploration.starts))
-    return _enumerate_regions(points, pool) or _covering_mixture(points)
+    suspects = exploration.suspects
+    if jumps.jumped or jumps.lines:
+        suspects = settings.ROUND_STARTS[1]
+    jumps.explain(seen, round(breadth * suspects))
+    ridge = _enumerate_regions(points, pool)
+    return Survey(points, _covering_mixture(points, ridge), jumps)
 
 
 def _curvature_probes(session: Session, effort: float) -> int:
@@ -58,10 +72,10 @@ def _descend_from_explored(points: DesignPoints, seen: Batch, count: int) -> Non
     session = points.session
     points.descend_from(best_starts(seen, session.traits, count))
     each_round = int(np.clip(count, *settings.ROUND_STARTS))
-    patience = 2 if session.dimension > settings.MANY_DIMENSIONS else 1
+    patience = 2 if session.dimension >= settings.MANY_DIMENSIONS else 1
     barren = 0
     for _ in range(settings.ROUNDS):
-        new = points.descend_from(points.unexplained(seen, each_round))
+        new = points.descend_from_unexplained(seen, each_round)
         barren = 0 if new else barren + 1
         if barren == patience:
             break
@@ -75,13 +89,13 @@ def _enumerate_regions(points: DesignPoints, pool: Pool) -> GaussianProposal | N
     session = points.session
     parts = session.traits.parts
     while True:
-        mixture = points.mixture()
+        mixture = mixture_of(points.free)
         if mixture is None or significant(mixture) < parts + settings.SUSPICIOUS_COUNT:
             return None
         if significant(mixture) >= parts + settings.LONG_RIDGE_COUNT and is_ridge(session, mixture):
             return across_ridge(mixture, parts)
-        if len(points.found) > settings.MOST_DESIGN_POINTS + parts:
-            session.record(mixture)
+        if len(points.free) > settings.MOST_DESIGN_POINTS + parts:
+            session.record(mixture_of(points.found))
             raise Stopped(
                 Status.MISSED_REGION,
                 f"There are over {settings.MOST_DESIGN_POINTS} separate failure regions, and no "
@@ -102,24 +116,39 @@ def _finds_more(points: DesignPoints, pool: Pool, mixture: GaussianProposal) -> 
     before = len(points.found)
     each_round = settings.ROUND_STARTS[1]
     for _ in range(2 + 2 * count // each_round):
-        if not points.descend_from(points.unexplained(seen, each_round)):
+        if not points.descend_from_unexplained(seen, each_round):
             break
-    least = points.by_mass[0].log_mass + np.log(settings.SIGNIFICANT)
+    least = by_mass(points.found)[0].log_mass + np.log(settings.SIGNIFICANT)
     return any(point.log_mass > least for point in points.found[before:])
 
 
-def _covering_mixture(points: DesignPoints) -> GaussianProposal | None:
+def _covering_mixture(
+    points: DesignPoints, ridge: GaussianProposal | None
+) -> GaussianProposal | None:
     """The design points' Gaussians, and more for the mass that lies between and beside them."""
+    mixture = ridge or _free_mixture(points)
+    in_cells = [point for point in points.found if point.cell.intervals]
+    switched = mixture_of(in_cells)
+    if mixture is not None and switched is not None:
+        share = np.exp(log_total(in_cells) - log_total(points.found))
+        mixture = joined(mixture, switched, share)
+    mixture = mixture or switched
+    if mixture is None or ridge is not None:
+        return mixture
+    return with_bends(points.session, points.found, mixture)
+
+
+def _free_mixture(points: DesignPoints) -> GaussianProposal | None:
     session = points.session
     parts = session.traits.parts
     on_paths = points.add_path_points()
-    mixture = points.mixture()
+    mixture = mixture_of(points.free)
     if mixture is None:
         return None
     crowded = significant(mixture) >= parts + settings.RIDGE_COUNT
     if on_paths > settings.RIDGE_PATH_POINTS or (crowded and is_ridge(session, mixture)):
-        mixture = across_ridge(mixture, parts)
-    return with_bends(points, mixture)
+        return across_ridge(mixture, parts)
+    return mixture
 
 
 def safeguarded(session: Session, fitted: Proposal) -> Proposal:
@@ -128,7 +157,7 @@ def safeguarded(session: Session, fitted: Proposal) -> Proposal:
     Tempering follows the slope near the origin. It can lose a region altogether, and a Gaussian
     that is fitted to a cut-off tail is thinner than that tail; neither shows in the weights.
     """
-    found = survey(session, Pool(session.dimension))
+    found = survey(session, Pool(session.dimension)).mixture
     if found is None:
         return fitted
     u, _ = found.draw(session.generator, settings.SAFEGUARD_POINTS)
@@ -139,9 +168,19 @@ def safeguarded(session: Session, fitted: Proposal) -> Proposal:
     return blend
 
 
-def second_opinion(session: Session) -> Tally:
-    """A rough, independent estimate from the design points that a survey finds."""
-    found = survey(session, Pool(session.dimension))
+def second_opinion(session: Session, allowance: int) -> Tally:
+    """A rough, independent estimate, from the design points that `allowance` evaluations find."""
+    points = DesignPoints(session, _curvature_probes(session, 1.0))
+    limit = session.limit
+    session.limit = min(limit, session.evaluations + allowance - settings.SECOND_OPINION_POINTS)
+    try:
+        found = _surveyed(points, Pool(session.dimension), 1.0, None).mixture
+    except Stopped as stop:
+        if stop.ending.status is not Status.BUDGET or session.limit == limit:
+            raise
+        found = mixture_of(points.found)
+    finally:
+        session.limit = limit
     if found is None:
         return Tally()
     proposal = defended(found, None, settings.UNREFINED_DEFENCE)

@@ -272,7 +272,9 @@ def test_estimate_under_a_transformation_points_to_log_probability(transform):
 def test_more_regions_than_a_search_can_count_are_said_to_be_so(monkeypatch):
     monkeypatch.setattr(settings, "MOST_DESIGN_POINTS", 20)
     with pytest.warns(jc.ReliabilityWarning, match="separate failure regions"):
-        result = jc.estimate(jc.LimitState(normals(60), lambda x: 4.5 - x["u"].max()), key=0)
+        result = jc.estimate(
+            jc.LimitState(normals(60), lambda x: 4.5 - x["u"].max()), key=0, max_evaluations=100_000
+        )
     assert not result.converged and 0 < result.probability < 60 * stats.norm.sf(4.5)
 
 

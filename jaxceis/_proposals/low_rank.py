@@ -1,0 +1,72 @@
+"""Covariances that differ from a multiple of the identity in few directions.
+
+Working in those directions alone keeps time and memory linear in the dimension.
+"""
+
+from collections.abc import Callable
+
+import numpy as np
+from jaxtyping import Float
+
+from .gaussian import Component
+
+Rows = Float[np.ndarray, "rows d"]
+
+_LEAST_VARIANCE = 1e-16
+
+
+def unit(vector: np.ndarray) -> np.ndarray:
+    return vector / max(float(np.linalg.norm(vector)), np.finfo(float).tiny)
+
+
+def orthonormal(*spans: Rows) -> Rows:
+    """Orthonormal rows whose span holds all those given."""
+    return np.linalg.qr(np.vstack(spans).T)[0].T
+
+
+def component_of(
+    mean: np.ndarray,
+    times_covariance: Callable[[Rows], Rows],
+    spans: list[Rows],
+    rest: float = 1.0,
+    tolerance: float = 0.0,
+) -> Component:
+    """The Gaussian whose standard deviation is `rest` in every direction outside `spans`.
+
+    Directions whose scale is within `tolerance` of that get no axis.
+    """
+    if 2 * sum(map(len, spans)) >= len(mean):
+        return Component.of(mean, times_covariance(np.eye(len(mean))), tolerance)
+    basis = orthonormal(*spans)
+    variances, axes = np.linalg.eigh(times_covariance(basis) @ basis.T)
+    scales = np.sqrt(np.maximum(variances, _LEAST_VARIANCE))
+    own = np.abs(np.log(scales / rest)) >= tolerance
+    return Component(mean, basis.T @ axes[:, own], scales[own], rest)
+
+
+def composed(mean: np.ndarray, frame: Component, shape: Component, tolerance: float) -> Component:
+    """The Gaussian that has `shape` in the coordinates in which `frame` is standard."""
+
+    def times_covariance(rows: Rows) -> Rows:
+        return frame.stretch(shape.stretch(frame.stretch(rows), 2))
+
+    spans = [frame.axes.T, shape.axes.T]
+    return component_of(mean, times_covariance, spans, frame.rest * shape.rest, tolerance)
+
+
+def widened_along(component: Component, vector: np.ndarray, gain: float) -> Component:
+    """With gain times the outer product of `vector` added to the covariance."""
+
+    def times_covariance(rows: Rows) -> Rows:
+        return component.stretch(rows, 2) + gain * np.outer(rows @ vector, vector)
+
+    spans = [component.axes.T, vector[None]]
+    return component_of(component.mean, times_covariance, spans, component.rest)
+
+
+def simplified(component: Component, tolerance: float) -> Component:
+    """Without the axes whose scale is within `tolerance` of the common one."""
+    spans = [component.axes.T]
+    return component_of(
+        component.mean, lambda rows: component.stretch(rows, 2), spans, component.rest, tolerance
+    )

@@ -1,0 +1,222 @@
+"""Regions to which no slope leads: where the guide jumps, as at a gross error or a count.
+
+A descent slides off such a region, since the variable that switches it on has no slope. So
+variables are moved one at a time, far out or back to their medians. Those whose effect no slope
+explains are held, while a descent finds the design point of the others.
+"""
+
+import functools
+import itertools
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from .._problems.base import WHOLE
+from .._proposals.low_rank import Rows, orthonormal, unit
+from . import settings
+from .batch import Batch
+from .cells import Cell
+from .comparisons import Line, switch_lines
+from .descent import Probe, descend, probe, walk_together
+from .design_points import DesignPoint, DesignPoints, Picker, Start, by_mass, log_total
+from .exploration import has_smooth_guide, is_cheap, latin_hypercube
+from .profiles import Stretch, log_conditional, profile
+from .scans import DOWN, UP, Jump, Scan
+
+_ALIGNED = 0.99  # the cosine above which two directions are the same
+
+
+class JumpSearch:
+    """Adds to `points` the design points that lie behind jumps."""
+
+    def __init__(self, points: DesignPoints):
+        self.points = points
+        self.session = points.session
+        nearest = min((float(np.linalg.norm(point.u)) for point in points.found), default=0.0)
+        self.reach = max(settings.REACH, nearest + settings.REACH_BEYOND)
+        self.lines = switch_lines(self.session, self.reach)
+        self.jumped = False  #: whether the guide was seen to jump anywhere
+        self._picker = Picker()
+        self._followed: set[bytes] = set()
+
+    def push_outward(self) -> None:
+        """Move each variable far out, from the origin and from the heaviest design points."""
+        d = self.session.dimension
+        used: list[DesignPoint] = []
+        if has_smooth_guide(self.session.traits):
+            # Such a guide is dear, and shows a jump anywhere: one scan does for both ends.
+            used = by_mass(self.points.found)[:1]
+        self._push_from(used[0].u / 2 if used else np.zeros(d), Cell.whole(d))
+        for _ in range(settings.MOST_BASES):
+            heaviest = by_mass(self.points.found)[:1]
+            if not heaviest or any(heaviest[0] is point for point in used):
+                break
+            used += heaviest
+            self._push_from(heaviest[0].u, heaviest[0].cell)
+
+    def _push_from(self, u: np.ndarray, cell: Cell) -> None:
+        base = self._probe(u)
+        if base.is_lost:
+            return
+        moves = [
+            (offset - line.direction @ u) * line.direction
+            for line in self.lines
+            for offset in line.offsets
+            if abs(offset - line.direction @ u) > 0
+        ]
+        scan = Scan(self.session, base, UP)
+        shown = scan.jumps(np.reshape(moves, (-1, len(u))))
+        pushed = scan.jumps_along_axes(-self.reach - u) + scan.jumps_along_axes(self.reach - u)
+        for jump, direction in self._crossings(scan, shown, pushed):
+            if np.linalg.norm(cell.directions @ direction) < _ALIGNED:
+                self._follow(u + jump.move, np.vstack([cell.directions, direction]), once=True)
+
+    def _crossings(
+        self, scan: Scan, on_lines: list[Jump], on_axes: list[Jump]
+    ) -> list[tuple[Jump, np.ndarray]]:
+        """Jumps with their normals. An oblique surface crosses many axes, but counts once."""
+        self.jumped |= bool(on_lines or on_axes)
+        crossings = [(jump, unit(jump.move)) for jump in on_lines]
+        covered = [normal for _, normal in crossings]
+        for jump in on_axes:
+            if any(jump.move @ normal for normal in covered):
+                continue
+            is_line = any(abs(unit(jump.move) @ line.direction) == 1 for line in self.lines)
+            normal = unit(jump.move) if is_line else scan.normal(jump)
+            crossings.append((jump, normal))
+            if np.count_nonzero(normal) > 1:
+                covered.append(normal)
+                self._remember(normal, scan.base.u + (jump.move if scan.sense == UP else 0))
+        return crossings
+
+    def _remember(self, normal: np.ndarray, behind: np.ndarray) -> None:
+        if all(abs(normal @ line.direction) < _ALIGNED for line in self.lines):
+            self.lines.append(Line(normal, np.array([normal @ behind])))
+
+    def forced_points(self) -> Batch:
+        """Wide points at which the model's own switches are thrown, a few or many at a time."""
+        generator = self.session.generator
+        costly, cheap = settings.FORCED_POINTS
+        count = cheap if is_cheap(self.session.traits) else costly
+        u = settings.FORCED_SCALE * latin_hypercube(generator, count, self.session.dimension)
+        odds = np.geomspace(1 / (1 + len(self.lines)), settings.MOST_FORCED_SHARE, count)
+        for direction, offsets in self.lines:
+            forced = generator.random(count) < odds
+            shifts = generator.choice(offsets, count) - u @ direction
+            u[forced] += shifts[forced, None] * direction
+        return Batch(u, np.zeros(count), *self.session.guide(u))
+
+    def explain(self, seen: Batch, count: int) -> None:
+        """Find what the failure needs at `count` unexplained points at a time, while that pays."""
+        for _ in range(settings.ROUNDS):
+            sound = [point for point in self.points.found if point.converged]
+            before = len(self.points.found)
+            for u in self._picker.unexplained(sound, seen, count):
+                self._return_to_medians(u)
+            least = log_total(self.points.found) + np.log(settings.SIGNIFICANT)
+            if not log_total(self.points.found[before:]) > least:
+                break
+
+    def _return_to_medians(self, u: np.ndarray) -> None:
+        """Hold the variables that cannot go back to their medians without a jump."""
+        base = self._probe(u)
+        if base.is_lost:
+            return
+        oblique = [line.direction for line in self.lines if np.count_nonzero(line.direction) > 1]
+        moves = [-(direction @ u) * direction for direction in oblique if direction @ u]
+        scan = Scan(self.session, base, DOWN)
+        shown = scan.jumps(np.reshape(moves, (-1, len(u))))
+        needed = self._crossings(scan, shown, scan.jumps_along_axes(-u)[: settings.MOST_HELD])
+        if needed:
+            self._follow(u, np.array([normal for _, normal in needed[: settings.MOST_HELD]]))
+
+    def _probe(self, u: np.ndarray) -> Probe:
+        """Differences would step out of a narrow band, so a model with switches is spared them."""
+        return probe(self.session, u[None], np.array([WHOLE]), exact=bool(self.lines))[0]
+
+    def _follow(self, u: np.ndarray, held: Rows, once: bool = False) -> None:
+        """Find the cells along `held` that matter, and the design point in each."""
+        name = np.round(held, 2).tobytes()
+        if len(self.points.found) > settings.MOST_DESIGN_POINTS or (
+            once and name in self._followed
+        ):
+            return
+        cell = Cell.through(u, _exactly_orthonormal(held))
+        walk = cell.confine(descend(cell.free_part(u), settings.DESCENT_TOLERANCE))
+        [end] = walk_together(self.session, [(walk, WHOLE)], exact=cell.is_oblique)
+        if end is None:
+            return
+        self._followed.add(name)
+        mode = end.probe
+        # A profile is exact only near its own slice, so it is taken again from the best cell.
+        for _ in range(settings.PROFILE_ROUNDS):
+            starts = [Start(mode.u, WHOLE, other) for other in self._cells(mode, cell)]
+            new = [point for point in self.points.descend(starts) if point.cell.intervals]
+            best = max(new, key=lambda point: point.log_mass, default=None)
+            if best is None or best.cell.contains(cell.on_slice(mode.u)):
+                break
+            mode = best.probe
+            cell = best.cell
+
+    def _cells(self, mode: Probe, cell: Cell) -> list[Cell]:
+        """The cells along the same directions that seem to hold mass."""
+        u = cell.on_slice(mode.u)
+        known = log_total(self.points.found)
+        own = log_conditional(self.session, mode, u[None])[0]
+        if not np.isfinite(own):
+            return []
+        each = math.ceil(settings.MOST_CELLS ** (1 / len(cell.directions)))
+        profiles = [self._profile(mode, u, direction, known, each) for direction in cell.directions]
+        forecasts = [_forecast(cell, own, stretches) for stretches in itertools.product(*profiles)]
+        forecasts.sort(key=lambda forecast: (not forecast.is_own, -forecast.log_mass))
+        # Only the mass of the slice's own cell is more than a forecast.
+        sure = [forecast.log_mass for forecast in forecasts if forecast.is_own]
+        least = max([known, *sure]) + np.log(settings.CELL_SHARE)
+        return [one.cell for one in forecasts[: settings.MOST_CELLS] if one.log_mass > least]
+
+    def _profile(
+        self, mode: Probe, u: np.ndarray, direction: np.ndarray, known: float, count: int
+    ) -> list[Stretch]:
+        """The heaviest stretches of the line through u, and that of u itself."""
+        hints = [np.array([direction @ u])]
+        for line in self.lines:
+            cosine = line.direction @ direction
+            if abs(cosine) > _ALIGNED:
+                hints.append(line.offsets / cosine)
+        conditional = functools.partial(self._along, mode, u, direction)
+        stretches = profile(conditional, np.concatenate(hints), self.reach, known)
+        stretches.sort(key=lambda s: -s.log_conditional - s.interval.log_probability)
+        return [
+            stretch
+            for rank, stretch in enumerate(stretches)
+            if rank < count or stretch.interval.holds(direction @ u)
+        ]
+
+    def _along(
+        self, mode: Probe, u: np.ndarray, direction: np.ndarray, offsets: np.ndarray
+    ) -> np.ndarray:
+        moved = u + np.outer(offsets - direction @ u, direction)
+        return log_conditional(self.session, mode, moved)
+
+
+class _Forecast(NamedTuple):
+    cell: Cell
+    log_mass: float
+    is_own: bool  #: whether it holds the slice from which the profiles were taken
+
+
+def _forecast(cell: Cell, log_conditional: float, stretches: tuple[Stretch, ...]) -> _Forecast:
+    """The cell of one stretch along each direction, whose effects are taken to add up."""
+    changes = [s.log_conditional - log_conditional + s.interval.log_probability for s in stretches]
+    held = [k for k, stretch in enumerate(stretches) if not stretch.interval.is_bulk]
+    other = Cell(cell.directions[held], tuple(stretches[k].interval for k in held))
+    is_own = all(s.interval.holds(old.offset) for s, old in zip(stretches, cell.intervals))
+    return _Forecast(other, log_conditional + sum(changes), is_own)
+
+
+def _exactly_orthonormal(directions: Rows) -> Rows:
+    """Axes stay exactly axes, with no rounding in their other entries."""
+    if np.allclose(directions @ directions.T, np.eye(len(directions)), atol=1e-12):
+        return directions
+    return orthonormal(directions)
