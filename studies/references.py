@@ -169,6 +169,14 @@ def benchmark(name):
     )
 
 
+def black_box(name):
+    inputs = benchmark(name).inputs
+    g = BENCHMARKS[name][1]
+    return jc.LimitState(
+        inputs, jc.BlackBox(lambda x: g(np.hstack([x[n] for n in inputs.names]).T, np))
+    )
+
+
 STATIC = {name: Case(partial(benchmark, name), *row[2:]) for name, row in BENCHMARKS.items()}
 
 

@@ -1,10 +1,15 @@
 """Many seeds on problems with known answers: bias, real against claimed error, and coverage."""
 
 import argparse
+import functools
 import re
 import sys
+import time
+import tracemalloc
 import warnings
 
+import awkward
+import generator
 import numpy as np
 import references
 from hard_cases import HARD
@@ -73,6 +78,118 @@ def regions(pick, seeds):
     return coverage(
         "Bent surfaces and many regions", pick(references.REGIONS), seeds or 100, 0.88, 0.93
     )
+
+
+def _right_values(title, cases, seeds):
+    """Each problem must converge within 3 standard errors of its value, in 19 runs of 20."""
+    header(
+        f"{title}, {seeds} seeds",
+        "Problem",
+        "Right",
+        "Coverage",
+        "Worst error",
+        "By chains",
+        "Evaluations",
+        "CPU, first run",
+        "CPU, later",
+    )
+    passed = True
+    for name, case in cases.items():
+        clock = [time.process_time()]
+        problem = case.build()
+        runs = []
+        for seed in range(seeds):
+            runs.append(jc.estimate(problem, key=seed, progress=False))
+            clock.append(time.process_time())
+        errors = np.array([case.errors(run) for run in runs])
+        right = np.array([run.converged for run in runs]) & (np.abs(errors) < 3)
+        seconds = np.diff(clock)
+        row(
+            name,
+            f"{right.sum()} of {seeds}",
+            f"{np.mean(np.abs(errors) < 1.96):.0%}",
+            f"{max(errors, key=abs):+.1f}",
+            sum(run.route == "chains" for run in runs),
+            f"{np.mean([run.evaluations for run in runs]):,.0f}",
+            f"{seconds[0]:.1f} s",
+            f"{seconds[1:].mean():.1f} s" if seeds > 1 else "",
+        )
+        passed &= right.mean() >= 0.95
+    return verdict("19 runs of 20 converge within 3 standard errors", passed)
+
+
+def switches(pick, seeds):
+    return _right_values("Rare switches", pick(awkward.SWITCHES), seeds or 20)
+
+
+def shapeless(pick, seeds):
+    return _right_values("Regions that are hard to fit", pick(awkward.SHAPELESS), seeds or 20)
+
+
+def generated(pick, seeds):
+    """One run on each of many random problems. Development used the seeds below 1,000."""
+    cases = pick(dict(map(generator.generated, range(1000, 1000 + (seeds or 500)))))
+    header("Runs that did not converge, or are 3 errors off", "Problem", "Status", "Errors off")
+    runs = {}
+    for key, (name, case) in enumerate(cases.items()):
+        run = jc.estimate(case.build(), key=key, progress=False)
+        runs[name] = (run.converged, case.errors(run), run.route == "chains", run.evaluations)
+        if not (run.converged and abs(case.errors(run)) < 3):
+            row(name, run.status.name, f"{case.errors(run):+.1f}")
+    header(
+        "Generated problems",
+        "Kind",
+        "Problems",
+        "Converged",
+        "Coverage",
+        "Worst error",
+        "By chains",
+        "Median evaluations",
+    )
+    for kind in (*generator.KINDS, ""):
+        chosen = [facts for name, facts in runs.items() if f": {kind}" in name]
+        if not chosen:
+            continue
+        converged, errors, by_chains, evaluations = map(np.array, zip(*chosen))
+        covered = np.mean(np.abs(errors) < 1.96)
+        worst = max(errors[converged], key=abs)
+        row(
+            kind or "all",
+            len(chosen),
+            f"{converged.mean():.1%}",
+            f"{covered:.1%}",
+            f"{worst:+.1f}",
+            by_chains.sum(),
+            f"{np.median(evaluations):,.0f}",
+        )
+    passed = 0.93 <= covered <= 0.97 and converged.mean() >= 0.95 and abs(worst) < 5
+    return verdict("93% to 97% of the intervals hold; 95% converge; none 5 errors off", passed)
+
+
+def black_boxes(pick, seeds):
+    """The public problems again, with neither gradients nor comparisons to go by."""
+    cases = {
+        name: case._replace(build=functools.partial(references.black_box, name))
+        for name, case in pick(references.STATIC).items()
+    }
+    return coverage("Black boxes", cases, seeds or 100, 0.88, 0.93)
+
+
+def dimensions(pick, seeds):
+    """The time and the memory of a whole run, on a sum of ever more lognormal loads."""
+    header("Growth with the dimension", "Variables", "Evaluations", "CPU", "Host memory")
+    costs = []
+    for count in (250, 500, 1000, 2000):
+        problem = awkward.long_sum(count, count + 0.6 * count**0.5)
+        jc.estimate(problem, key=0, progress=False)
+        tracemalloc.start()
+        begun = time.process_time()
+        run = jc.estimate(problem, key=1, progress=False)
+        costs.append((time.process_time() - begun, tracemalloc.get_traced_memory()[1]))
+        tracemalloc.stop()
+        row(count, f"{run.evaluations:,}", f"{costs[-1][0]:.1f} s", f"{costs[-1][1] / 1e6:.0f} MB")
+    growth = np.divide(costs[-1], costs[0])
+    return verdict("Eight times the variables cost at most 12 times as much", growth.max() <= 12)
 
 
 def updating(pick, seeds):
@@ -227,6 +344,7 @@ STUDIES = {
     study.__name__: study
     for study in (
         *(first_passage, static, regions, updating, papers, precise, tables, gradients),
+        *(switches, shapeless, generated, black_boxes, dimensions),
         *(solvers, models),
     )
 }
