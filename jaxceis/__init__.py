@@ -35,6 +35,7 @@ from ._methods.monte_carlo import MonteCarlo
 from ._methods.quantile import QuantileCrossEntropy
 from ._methods.sequential import SequentialImportanceSampling
 from ._methods.subset import SubsetSimulation
+from ._methods.surrogate import Surrogate
 from ._problems.black_box import BlackBox
 from ._problems.first_passage import FirstPassage
 from ._problems.lifetime import Lifetime, brittle, ductile
@@ -116,6 +117,7 @@ __all__ = [
     "Status",
     "Structure",
     "SubsetSimulation",
+    "Surrogate",
     "TruncatedNormal",
     "Uniform",
     "Updated",

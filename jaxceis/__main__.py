@@ -31,6 +31,7 @@ _METHODS: dict[str, Callable[[], Method]] = {
     "quantile": jc.QuantileCrossEntropy,
     "sequential": jc.SequentialImportanceSampling,
     "subset": jc.SubsetSimulation,
+    "surrogate": jc.Surrogate,
     "form": jc.FORM,
 }
 _OPTIONS = ("target_cov", "samples", "max_evaluations", "max_seconds", "checkpoint", "batch_size")

@@ -9,7 +9,6 @@ import jax
 
 from ._checks import fraction, positive_number, whole_number
 from ._errors import ReliabilityWarning
-from ._io.checkpoint import Checkpoint
 from ._io.result import Result
 from ._io.stage import Stage
 from ._io.storage import FilePath
@@ -20,8 +19,8 @@ from ._problems.base import Problem
 from ._proposals.base import Proposal, ProposalPair
 from ._run.finish import finished
 from ._run.goal import DEFAULT_COV, Goal
-from ._run.identity import identity
 from ._run.job import Job
+from ._run.opening import opened
 from ._run.progress import Progress
 from ._run.ratio import ratio_of_integrals
 from ._status import Stopped
@@ -102,11 +101,7 @@ def estimate(
     streams = Streams(key)
     with contextlib.closing(Progress(progress, goal.budget, seconds)) as bar:
         try:
-            store = Checkpoint()
-            if checkpoint is not None:
-                run = identity(problem, method.describe(), streams.words, bar)
-                store = Checkpoint(checkpoint, run)
-            with store.guarded():
+            with opened(checkpoint, problem, method.describe(), streams.words, bar) as store:
                 job = Job(problem.prepared(goal.precision), streams, goal, None, size, store, bar)
                 result = _solve(method, job, start)
         except Stopped as stop:  # before the method had anything to show

@@ -30,6 +30,7 @@ class Status(enum.Enum):
         "No sample can explain the data: the likelihood was zero wherever it was tried. Check the "
         "measurements, their units and their errors, and that the prior allows them."
     )
+    ROUGH = "The limit state is too rough, or has too many variables, for a surrogate. Use Auto."
     PRECISION = "Rounding errors can move the result. Use float64 or ReducedModel."
     REDUCTION = "The reduced model is too small for the target. Raise the ReducedModel's size."
 

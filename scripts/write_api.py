@@ -17,7 +17,8 @@ SECTIONS = {
     "Systems": "Structure StateSpace ReducedModel shear_building modal_damping rayleigh_damping",
     "Loads": "WhiteNoise KanaiTajimi CloughPenzien FilteredNoise Spectrum Wind",
     "Methods": "Auto MonteCarlo CrossEntropy Gaussian GaussianMixture VonMisesFisherNakagami "
-    "ShiftedNormal fit QuantileCrossEntropy SequentialImportanceSampling SubsetSimulation FORM",
+    "ShiftedNormal fit QuantileCrossEntropy SequentialImportanceSampling SubsetSimulation "
+    "Surrogate FORM",
     "Results": "Result Status Curve WeightedSamples Sensitivities Derivative Design Level",
     "Kernels": "impulse_response response response_std crossing_rate rice_approximation "
     "conditional_probability failing_history",

@@ -9,6 +9,7 @@ import tracemalloc
 import warnings
 
 import awkward
+import expensive
 import generator
 import numpy as np
 import references
@@ -340,12 +341,16 @@ def gradients(pick, seeds):
     return verdict("Gradients, errors and the identity hold", passed)
 
 
+def surrogate(pick, seeds):
+    return expensive.study(pick, seeds or 30)
+
+
 STUDIES = {
     study.__name__: study
     for study in (
         *(first_passage, static, regions, updating, papers, precise, tables, gradients),
         *(switches, shapeless, generated, black_boxes, dimensions),
-        *(solvers, models),
+        *(solvers, models, surrogate),
     )
 }
 

@@ -18,7 +18,7 @@ LAYERS = [
         "_dynamics",
         "_proposals",
     ),
-    *("_problems", "_io", "_run", "_search", "_methods", "_estimate", "_responses"),
+    *("_problems", "_io", "_run", "_search", "_surrogate", "_methods", "_estimate", "_responses"),
     *("_gradients", "_studies", "fe", "plot", "examples", "__init__", "__main__"),
 ]
 

@@ -16,6 +16,7 @@ from jaxtyping import Float
 
 from .._errors import CheckpointError, ReliabilityWarning
 from . import storage
+from .calls import StoredCalls
 from .stage import Stage
 
 INTERVAL = 3.0  # seconds between writes
@@ -51,6 +52,12 @@ def _differences(stored: Identity, wanted: Identity) -> list[str]:
     return [name for name, agrees in agreements.items() if not agrees]
 
 
+def check_path(path: storage.FilePath) -> Path:
+    if Path(path).is_dir() or not Path(path).absolute().parent.is_dir():
+        raise ValueError(f"checkpoint={str(path)!r} must name a file in a folder that exists.")
+    return Path(path)
+
+
 class Checkpoint:
     """The stages of a run by name. Without a path, it only holds them."""
 
@@ -61,10 +68,9 @@ class Checkpoint:
         self.written = time.monotonic()
         self.unsaved = False
         self.warned = False
+        self.calls: StoredCalls | None = None
         if path is None or identity is None:
             return
-        if Path(path).is_dir() or not Path(path).absolute().parent.is_dir():
-            raise ValueError(f"checkpoint={str(path)!r} must name a file in a folder that exists.")
         if Path(path).exists():
             kind, content = storage.read(path)
             differs = (
@@ -77,12 +83,20 @@ class Checkpoint:
                 )
             self.stages = content["stages"]
 
+    def keep_beside(self, calls: StoredCalls) -> None:
+        """Written at once, since stored calls count only beside the checkpoint of their run."""
+        self.unsaved = True
+        self.write()
+        self.calls = calls
+
     def update(self, name: str, stage: Stage) -> None:
         first = name not in self.stages  # what the search found is worth saving at once
         self.stages = self.stages | {name: stage}
         self.unsaved = True
         if first or time.monotonic() - self.written > INTERVAL:
             self.write()
+            if self.calls is not None and not self.unsaved:
+                self.calls.forget_needless()
 
     def write(self) -> None:
         if self.path is None or not self.unsaved or jax.process_index() != 0:

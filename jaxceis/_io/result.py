@@ -124,6 +124,7 @@ class Result(eqx.Module):
     status: Status = eqx.field(static=True, default=cast(Status, None))
     names: tuple[str, ...] | None = None  #: of the responses, in the order of `shares`
     route: str | None = None  #: of `Auto`: "mixture", or "chains" where no mixture fitted
+    crash_probability: float | None = None  #: of the samples at which a black box crashed
 
     def __post_init__(self) -> None:
         if self.status is None:
@@ -176,6 +177,8 @@ class Result(eqx.Module):
             rows.append(("evidence", f"{self.evidence:.4e} (log {self.log_evidence:.6g})"))
         if self.shares is not None and len(self.shares) > 1:
             rows.append(("first to fail", _largest_shares(self.shares, self.names)))
+        if self.crash_probability is not None:
+            rows.append(("crashed", f"with a probability of about {self.crash_probability:.1e}"))
         if self.reduction_error is not None:
             rows.append(("reduction error", f"{self.reduction_error:.2%}"))
         route = ", with Markov chains" if self.route == "chains" else ""

@@ -1,12 +1,14 @@
 """The state of a run between two batches."""
 
 import dataclasses
+import math
 from typing import Any
 
 import numpy as np
 from jaxtyping import Float, Int
 from scipy import special
 
+from .._numerics.arrays import Numbers
 from .._numerics.tally import Tally
 from .._proposals.base import Proposal
 from .result import Level
@@ -52,3 +54,12 @@ class Stage:
     history: Float[np.ndarray, "checks 3"] = dataclasses.field(
         default_factory=lambda: np.empty((0, 3))
     )
+    log_crashed: float = -np.inf  #: of the summed weights of samples at which a black box crashed
+
+    def with_crashed(self, log_weights: list[Numbers]) -> "Stage":
+        total = np.logaddexp.reduce(np.array([self.log_crashed, *log_weights], float))
+        return dataclasses.replace(self, log_crashed=float(total))
+
+    @property
+    def crash_probability(self) -> float | None:
+        return math.exp(self.log_crashed) / self.count if self.log_crashed > -np.inf else None

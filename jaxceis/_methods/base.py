@@ -46,6 +46,7 @@ class Method(eqx.Module):
             samples=stage.count,
             levels=stage.levels,
             history=stage.history,
+            crash_probability=stage.crash_probability,
         )
 
 

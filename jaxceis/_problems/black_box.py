@@ -1,15 +1,21 @@
 """Calling a batched NumPy function, such as a finite-element program, from a JAX kernel."""
 
+import contextlib
+import contextvars
 import functools
+import hashlib
 import math
 import time
-from collections.abc import Callable
+import types
+from collections.abc import Callable, Iterator
+from typing import Protocol
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, UInt32
+from jaxtyping import Array, Bool, Float, UInt32
 
+from .._checks import one_of
 from .._compile.host import Clock, Host, current_host
 from .._inputs.inputs import Values
 from .._numerics.arrays import Numbers, float_type, no_derivative
@@ -18,8 +24,11 @@ NO_DERIVATIVE = "A BlackBox has no derivative. Write the function with jax.numpy
 
 #: A call cannot be interrupted, so under a time limit it is planned to take at most this.
 _SHARE_OF_TIME_LEFT = 0.2
+#: What stands for a crashed call.
+_CRASH_VALUES = {"raise": np.nan, "fails": -np.inf, "survives": np.inf}
 
 Rows = Float[np.ndarray, "count numbers"]
+Outputs = Float[np.ndarray, " count"]
 
 
 class BlackBox:
@@ -31,20 +40,31 @@ class BlackBox:
     differences; `sensitivity` and `log_probability` refuse it.
 
         LimitState(inputs, BlackBox(lambda x: x["strength"] - run_solver(x["load"])))
+
+    `crashed` says what a NaN or an exception at one sample means for a limit state or a capacity:
+    "raise" an error, or that the structure "fails" or "survives" there. After an exception the
+    batch is tried again one sample at a time, so return NaN where you can.
+    `Result.crash_probability` is the probability of such samples.
+
+    With a `checkpoint`, every call is stored as it returns, and a resumed run reuses it.
     """
 
-    def __init__(self, function: Callable[..., Numbers]):
+    def __init__(self, function: Callable[..., Numbers], crashed: str = "raise"):
         if not callable(function):
             raise ValueError(f"BlackBox needs a function of a dict of arrays; got {function!r}.")
         self.function = function
+        self.crashed = one_of("crashed", crashed, *_CRASH_VALUES)
 
     def __hash__(self) -> int:
         return id(self.function)
 
     def __eq__(self, other: object) -> bool:
-        return isinstance(other, BlackBox) and other.function is self.function
+        if not isinstance(other, BlackBox):
+            return False
+        return other.function is self.function and other.crashed == self.crashed
 
     def __call__(self, x: Values, *more: Array) -> Float[Array, ""]:
+        _called.get([]).append(self)
         dtype = float_type()
         arrays = [jnp.asarray(value, dtype) for value in (*x.values(), *more)]
         call = _Call(self, list(x), [array.shape for array in arrays], dtype, current_host())
@@ -54,6 +74,63 @@ class BlackBox:
         result = jax.ShapeDtypeStruct((dtype.itemsize // 4,), jnp.uint32)
         words = jax.pure_callback(call.on_words, result, words, vmap_method="broadcast_all")
         return jax.lax.bitcast_convert_type(words, dtype).reshape(())
+
+    def fingerprint(self) -> str:
+        """Of the function's code and the real numbers that it refers to: a hint that it changed."""
+        return hashlib.sha256(repr((self.crashed, _makeup(self.function))).encode()).hexdigest()
+
+
+def _makeup(value: object) -> object:
+    """Whole numbers and containers are left out: outside the code, they mostly count the calls."""
+    if isinstance(value, functools.partial):
+        return [_makeup(part) for part in (value.func, *value.args, *value.keywords.values())]
+    if isinstance(value, types.CodeType):
+        constants = [c for c in value.co_consts if isinstance(c, int | float | str)]
+        inner = [_makeup(c) for c in value.co_consts if isinstance(c, types.CodeType)]
+        return value.co_code, value.co_names, constants, inner
+    if isinstance(value, types.FunctionType):
+        cells = [cell.cell_contents for cell in value.__closure__ or ()]
+        names = [value.__globals__.get(name) for name in value.__code__.co_names]
+        return _makeup(value.__code__), list(
+            map(_reals, (*cells, *names, *(value.__defaults__ or ())))
+        )
+    return _reals(value), list(map(_reals, getattr(value, "__dict__", {}).values()))
+
+
+def _reals(value: object) -> bytes | None:
+    return np.asarray(value).tobytes() if isinstance(value, float | np.ndarray) else None
+
+
+class Memory(Protocol):
+    """Where a run keeps the calls that have returned."""
+
+    def find(self, box: BlackBox, rows: Rows) -> tuple[Bool[np.ndarray, " count"], Outputs]: ...
+
+    def add(self, box: BlackBox, rows: Rows, values: Outputs) -> None: ...
+
+
+_called: contextvars.ContextVar[list[BlackBox]] = contextvars.ContextVar("called")
+_memory: contextvars.ContextVar[Memory | None] = contextvars.ContextVar("memory", default=None)
+
+
+def called_by(trace: Callable[[], object]) -> list[BlackBox]:
+    """The black boxes that a function reaches while it is traced, in order."""
+    boxes: list[BlackBox] = []
+    token = _called.set(boxes)
+    try:
+        trace()
+    finally:
+        _called.reset(token)
+    return list(dict.fromkeys(boxes))
+
+
+@contextlib.contextmanager
+def remembered_in(memory: Memory) -> Iterator[None]:
+    token = _memory.set(memory)
+    try:
+        yield
+    finally:
+        _memory.reset(token)
 
 
 class _Call:
@@ -79,38 +156,61 @@ class _Call:
         is_real = ~np.isnan(rows).any(1)
         values = np.full(len(rows), np.nan, self.dtype)
         if is_real.any():
-            answer = self.host.ask(functools.partial(self._in_time, rows[is_real]))
+            answer = self.host.ask(functools.partial(self._answer, rows[is_real].astype(float)))
             values[is_real] = np.nan if answer is None else answer
         return values.view(np.uint32).reshape(*batch, -1)
 
-    def _in_time(self, rows: Rows, clock: Clock) -> Float[np.ndarray, " count"]:
+    def _answer(self, rows: Rows, clock: Clock) -> Outputs:
+        memory = _memory.get()
+        if memory is None:
+            values = self._in_time(rows, clock)
+        else:
+            is_known, values = memory.find(self.box, rows)
+            values[~is_known] = self._in_time(rows[~is_known], clock)
+        return np.where(np.isnan(values), _CRASH_VALUES[self.box.crashed], values)
+
+    def _in_time(self, rows: Rows, clock: Clock) -> Outputs:
         """Under a time limit, in pieces that double for as long as the time left allows."""
-        pieces = []
+        pieces = [np.empty(0)]
         size = len(rows) if clock.seconds_left == math.inf else 1
         while len(rows):
             clock.tick()
             started = time.monotonic()
-            pieces.append(self._evaluate(rows[:size].astype(np.float64)))
+            pieces.append(self._remembered(rows[:size]))
             rows = rows[size:]
             if 2 * (time.monotonic() - started) < _SHARE_OF_TIME_LEFT * clock.seconds_left:
                 size *= 2
         return np.concatenate(pieces)
 
-    def _evaluate(self, rows: Rows) -> Float[np.ndarray, " count"]:
+    def _remembered(self, rows: Rows) -> Outputs:
+        values = self._evaluate(rows)
+        if values is None and len(rows) > 1:
+            return np.concatenate([self._remembered(row[None]) for row in rows])
+        values = np.full(1, np.nan) if values is None else values
+        memory = _memory.get()
+        if memory is not None:
+            memory.add(self.box, rows, values)
+        return values
+
+    def _evaluate(self, rows: Rows) -> Outputs | None:
+        """None after an exception that counts as a crash."""
         count = len(rows)
         edges = np.cumsum([math.prod(shape) for shape in self.shapes])[:-1]
-        columns = np.split(rows, edges, axis=1)
+        columns = np.split(rows.copy(), edges, axis=1)
         arrays = [column.reshape(count, *shape) for column, shape in zip(columns, self.shapes)]
         x = dict(zip(self.names, arrays))
+        shapes = ", ".join(f"x[{name!r}] of shape {value.shape}" for name, value in x.items())
+        note = f"A BlackBox gets many samples, along the first axis: {shapes}."
         try:
             values = np.asarray(self.box.function(x, *arrays[len(x) :]), np.float64)
-            if values.shape not in ((count,), (count, 1)):
-                raise ValueError(
-                    f"The BlackBox returned shape {values.shape} for {count} samples. It must "
-                    "return one number for each sample, along the first axis."
-                )
         except Exception as error:
-            shapes = ", ".join(f"x[{name!r}] of shape {value.shape}" for name, value in x.items())
-            error.add_note(f"A BlackBox gets many samples, along the first axis: {shapes}.")
+            if self.box.crashed != "raise":
+                return None
+            error.add_note(note)
             raise
+        if values.shape not in ((count,), (count, 1)):
+            raise ValueError(
+                f"The BlackBox returned shape {values.shape} for {count} samples. It must return "
+                f"one number for each sample. {note}"
+            )
         return values.reshape(count)

@@ -54,6 +54,10 @@ class Realisation(eqx.Module):
         """What a direct simulation here is weighted by, given data."""
         return None
 
+    def has_crashed(self) -> Bool[Array, ""]:
+        """Whether a black box gave no value here, and the user has said what that means."""
+        return jnp.array(False)
+
 
 class Margins(Realisation):
     """The values of a limit state's members in series."""
@@ -73,6 +77,9 @@ class Margins(Realisation):
 
     def full_margin(self, noise: Float[Array, " numbers"]) -> Float[Array, ""]:
         return self.guide().margin
+
+    def has_crashed(self) -> Bool[Array, ""]:
+        return jnp.isinf(self.values).any()
 
 
 def exact_sample(guide: Guide) -> Sample:

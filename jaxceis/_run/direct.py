@@ -45,6 +45,7 @@ class Counts(NamedTuple):
     failures: Shaped[Array, " levels"]
     is_broken: Shaped[Array, ""]
     broken_point: Shaped[Array, " d"]
+    log_crashed: Shaped[Array, ""]
     sums: Sums | None  #: given data: of the likelihood, and of the failures weighted by it
 
 
@@ -74,7 +75,9 @@ def _count(
         is_broken = jnp.isnan(log_data) | (is_broken & (log_data > -jnp.inf))
         sums = batch_sums(log_data, failed[:, :1].astype(log_data.dtype), draws.strata)[0]
     is_broken &= is_real
-    return Counts(failed.sum(0), is_broken.any(), draws.u[is_broken.argmax()], sums), log_data
+    log_crashed = realisations.log_crashed(draws.log_ratio)
+    point = draws.u[is_broken.argmax()]
+    return Counts(failed.sum(0), is_broken.any(), point, log_crashed, sums), log_data
 
 
 def binomial(failures: int, count: int) -> tuple[float, float]:
@@ -117,7 +120,9 @@ class Counter(Sampler):
         return batches
 
     def advance(self, stage: Stage, count: int) -> Stage:
-        failures = [counts.failures for counts, _ in self.simulate(stage, count)]
+        batches = [counts for counts, _ in self.simulate(stage, count)]
+        failures = [batch.failures for batch in batches]
+        stage = stage.with_crashed([batch.log_crashed for batch in batches])
         so_far = np.zeros(1, np.int64) if stage.counts is None else stage.counts
         return dataclasses.replace(stage, counts=so_far + np.sum(failures, 0, dtype=np.int64))
 

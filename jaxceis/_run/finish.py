@@ -27,6 +27,7 @@ def finished(job: Job, integral: Integral) -> Result:
         result,
         message=result.message + _sign_hint(problem, result),
         warnings=tuple(dict.fromkeys(warnings)),
+        crash_probability=(result.crash_probability or None) if problem.traits.black_box else None,
         names=problem.response_names,
         by_threshold=tuple(_reviewed(other, review) for other in result.by_threshold),
         evaluations=result.evaluations + review.evaluations,

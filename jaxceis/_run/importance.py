@@ -53,6 +53,7 @@ class Summary(NamedTuple):
     sums: Sums
     heaviest: Shaped[Array, "few d"]  #: the points of the largest weights
     is_broken: Shaped[Array, ""]
+    log_crashed: Shaped[Array, ""]
 
 
 class Details(NamedTuple):
@@ -82,7 +83,12 @@ def _weigh(
     coarseness = jnp.minimum(jnp.nan_to_num(samples.coarseness), _MOST_COARSENESS)
     columns = jnp.column_stack([coarseness, samples.fractions]).astype(log_weights.dtype)
     sums, largest = batch_sums(jnp.where(is_broken, -jnp.inf, log_weights), columns, draws.strata)
-    return Summary(sums, draws.u[largest[: kept.HEAVIEST]], is_broken.any()), log_weights
+    return Summary(
+        sums,
+        draws.u[largest[: kept.HEAVIEST]],
+        is_broken.any(),
+        realisations.log_crashed(draws.log_ratio),
+    ), log_weights
 
 
 class ImportanceSampler(Sampler):
@@ -129,6 +135,7 @@ class ImportanceSampler(Sampler):
         samples = kept.with_first(samples, [(b.draws.u, b.x, b.log_weights) for b in fetched])
         samples = kept.with_heaviest(samples, [(s.heaviest, s.sums.log_largest) for s in summaries])
         tally = stage.tally.add_sums([summary.sums for summary in summaries])
+        stage = stage.with_crashed([summary.log_crashed for summary in summaries])
         return dataclasses.replace(stage, tally=tally, kept=samples)
 
     def _note_broken(self, batch: Details, total: int) -> None:

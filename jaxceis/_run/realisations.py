@@ -26,6 +26,11 @@ class Realisations(NamedTuple):
     def map_varying(self, function: Callable[..., PyTree], *rows: PyTree) -> PyTree:
         return jax.vmap(function)(self.varying, *rows)
 
+    def log_crashed(self, log_ratio: Float[Array, " count"]) -> Float[Array, ""]:
+        """The logarithm of the weight of those at which a black box crashed."""
+        crashed = self.map(lambda realisation, _: realisation.has_crashed(), log_ratio)
+        return jax.nn.logsumexp(log_ratio, where=crashed)
+
     def whole(self, varying: PyTree) -> PyTree:
         return eqx.combine(varying, self.fixed)
 

@@ -1,0 +1,43 @@
+"""Opening a run's checkpoint, and the stored calls of its black boxes."""
+
+import contextlib
+from collections.abc import Iterator
+from pathlib import Path
+
+import jax
+import numpy as np
+
+from .._io.calls import StoredCalls
+from .._io.checkpoint import Checkpoint, check_path
+from .._io.storage import FilePath
+from .._problems import black_box
+from .._problems.base import Problem
+from .identity import identity
+from .progress import Progress
+
+
+@contextlib.contextmanager
+def opened(
+    path: FilePath | None, problem: Problem, method: list[str], words: list[int], progress: Progress
+) -> Iterator[Checkpoint]:
+    """The checkpoint, which is written on the way out. Without a path it only holds the stages."""
+    with contextlib.ExitStack() as stack:
+        store = Checkpoint()
+        if path is not None:
+            calls = _stored_calls(check_path(path), problem, stack)
+            store = Checkpoint(path, identity(problem, method, words, progress))
+            if calls is not None:
+                calls.accept()
+                store.keep_beside(calls)
+        with store.guarded():
+            yield store
+
+
+def _stored_calls(path: Path, problem: Problem, stack: contextlib.ExitStack) -> StoredCalls | None:
+    if not problem.traits.black_box or jax.process_index() != 0:
+        return None
+    origin = np.zeros(problem.inputs.dimension)
+    boxes = black_box.called_by(lambda: jax.eval_shape(lambda u: problem.outline(u), origin))
+    calls = stack.enter_context(contextlib.closing(StoredCalls(path, boxes)))
+    stack.enter_context(black_box.remembered_in(calls))
+    return calls
