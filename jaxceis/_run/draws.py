@@ -69,11 +69,6 @@ def draw_batch(call: Call, source: Packed, span: Span) -> Draws:
 
 
 @engine
-def draw(source: Source, span: Span, size: int) -> Draws:
-    return _placed(source, _randomness(source.dimension, span, size))
-
-
-@engine
 def _randomness(dimension: int, span: Span, size: int) -> _Randomness:
     words, is_real = span.rows(size)
 

@@ -17,7 +17,7 @@ from .._proposals.base import Proposal
 from .._proposals.families import Family, on_host, updated
 from .._run import kernels
 from .._run.batches import Call, Pipeline, Task
-from .._run.draws import Source, Span, draw
+from .._run.draws import Source, Span, draw_batch
 from .._run.session import Session
 from . import settings
 from .batch import stalled
@@ -123,7 +123,7 @@ def _drawn_and_guided(
     call: Call, shared: tuple[Packed, Packed], span: Span, parts: np.ndarray
 ) -> Population:
     problem, source = shared
-    draws = call(draw, source, span, call.static_size)
+    draws = draw_batch(call, source, span)
     guide = kernels.guide.function(call, problem, draws.u, parts)
     return Population(draws.u, draws.log_ratio, *guide)
 
