@@ -125,7 +125,7 @@ def _compiling(
         )
         return jax.tree.leaves(outputs)
 
-    on_device = jax.sharding.SingleDeviceSharding(device)
+    on_device = jax.sharding.make_single_device_sharding(device)
     leaves = [jax.ShapeDtypeStruct(*shape, sharding=on_device) for shape in shapes]
     lowered = jax.jit(unshared(run), out_shardings=on_device).lower(*leaves)
     (outputs,) = traced_outputs
