@@ -1,4 +1,4 @@
-"""Run an estimate as a batch job: python -m jaxceis --help."""
+"""Run an estimate as a batch job: jaxceis --help."""
 
 import argparse
 import ast
@@ -50,7 +50,7 @@ class Exit(enum.IntEnum):
 
 def _parser() -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(
-        prog="python -m jaxceis",
+        prog="jaxceis",
         description="Estimate a failure probability.",
         epilog="Exit status: 0 converged, 1 not converged, 2 bad input or any other error.",
     )
@@ -60,6 +60,7 @@ def _parser() -> argparse.ArgumentParser:
         help=f"FILE.py[:NAME, by default 'problem'], or one of {', '.join(examples.__all__)}",
     )
     add("arguments", nargs="*", help="Python literals, passed on if the problem is a function")
+    add("--version", action="version", version=jc.__version__)
     add("--method", choices=_METHODS, default="auto")
     add("--seed", type=int, default=0)
     add("--target-cov", type=float, help="stop at this c.o.v. (default 0.05)")

@@ -3,6 +3,8 @@
 A page's Python blocks run in order, in one namespace and a scratch folder. Its `sh` blocks run
 there too, with this Python first on the path. `console` blocks need what a test machine lacks (a
 GPU, Docker, Slurm) or are run by .ci/run itself, so only their syntax is checked here.
+
+A warning fails its page or notebook, unless that holds a comment "warns: " and some of its words.
 """
 
 import argparse
