@@ -21,7 +21,13 @@ import nbformat
 from nbclient import NotebookClient
 
 ROOT = Path(__file__).absolute().parents[1]
-_STRICT = "import warnings, jaxceis; warnings.simplefilter('error', jaxceis.ReliabilityWarning)\n"
+
+
+def check_warnings(path, source, printed):
+    expected = re.findall(r"# warns: (.+)", source)
+    for warning in re.findall(r"^.*[Ww]arning: .*$", printed, re.M):
+        if not any(words in warning for words in expected):
+            raise RuntimeError(f"{path.name} gave a warning that it does not expect:\n{warning}")
 
 
 def run_page(path, folder):
@@ -30,16 +36,13 @@ def run_page(path, folder):
     def code(language):
         return "".join(text for kind, text in blocks if kind == language)
 
-    if code("python"):
-        subprocess.run(
-            [sys.executable, "-c", _STRICT + code("python")],
-            cwd=folder,
-            check=True,
-            stdout=subprocess.DEVNULL,
+    for language, program in (("python", [sys.executable]), ("sh", ["bash", "-e"])):
+        done = subprocess.run(
+            [*program, "-c", code(language)], cwd=folder, capture_output=True, text=True
         )
-    subprocess.run(
-        ["bash", "-e", "-c", code("sh")], cwd=folder, check=True, stdout=subprocess.DEVNULL
-    )
+        if done.returncode:
+            raise RuntimeError(f"{path.name} failed:\n{done.stderr}")
+        check_warnings(path, code(language), done.stderr)
     subprocess.run(["bash", "-n", "-c", code("console")], check=True)
 
 
@@ -48,6 +51,9 @@ def run_notebook(path, folder, store):
     NotebookClient(
         notebook, timeout=1200, record_timing=False, resources={"metadata": {"path": folder}}
     ).execute()
+    for cell in notebook.cells:
+        streams = [out.text for out in cell.get("outputs", []) if out.get("name") == "stderr"]
+        check_warnings(path, cell.source, "\n".join(streams))
     if store:
         notebook.metadata.pop("widgets", None)
         for cell in notebook.cells:  # progress bars and warnings carry local paths

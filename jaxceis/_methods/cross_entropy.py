@@ -30,6 +30,13 @@ class CrossEntropy(ImportanceSampling):
     Each level draws `samples_per_level` points and sharpens the target until their weights have
     a c.o.v. of `weight_cov`. A limit state's indicator is smoothed on the way. One Gaussian
     follows one failure region; give a series system a mixture.
+
+    O. Kanjilal, I. Papaioannou and D. Straub, "Cross entropy-based importance sampling for
+    first-passage probability estimation of randomly excited linear structures with parameter
+    uncertainty"; and, for mixtures, their "Series system reliability estimation of randomly excited
+    uncertain linear structures by cross entropy-based importance sampling". S. K. Au and
+    J. L. Beck, "First excursion probabilities for linear systems by very efficient importance
+    sampling", Probabilistic Engineering Mechanics 16(3), 2001, 193-207.
     """
 
     family: Family

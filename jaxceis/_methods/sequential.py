@@ -42,6 +42,10 @@ class SequentialImportanceSampling(ImportanceSampling):
     and `failure_share` of a level fails. Cross entropy then refines the mixture on levels twice
     as large, until one of them gives a c.o.v. of 5%. The defaults are 10 components, or two a
     dimension up to 40, and 50 samples a component.
+
+    RU-SAIS stands for reliability updating using sequential adaptive importance sampling. Its
+    refinement is that of N. Kurtz and J. Song, "Cross entropy-based adaptive importance sampling
+    using Gaussian mixture", Structural Safety 42, 2013, 35-44.
     """
 
     components: int | None

@@ -48,6 +48,10 @@ class Surrogate(Method):
     rough, the run ends as `Status.ROUGH`. It needs the extra `surrogate`.
 
         estimate(LimitState(inputs, BlackBox(solver)), Surrogate(), key=0, checkpoint="run.npz")
+
+    Correcting a surrogate by true calls follows V. Dubourg, B. Sudret and F. Deheeger,
+    "Metamodel-based importance sampling for structural reliability analysis", Probabilistic
+    Engineering Mechanics 33, 2013, 47-57. Here the correction is a difference, not a factor.
     """
 
     calls_per_batch: int

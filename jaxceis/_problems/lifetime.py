@@ -126,6 +126,9 @@ class Lifetime(Problem):
     Pulses arrive at `rate` per unit of time for `duration`, with independent sizes drawn from the
     marginal `load`. `load` and `rate` may also be functions of x. `capacity` takes one sample and
     one time; `series` joins several capacities.
+
+    The model is that of "Cross-entropy-based adaptive importance sampling for time-dependent
+    reliability analysis of deteriorating structures", Structural Safety 66, 2017, 38-50.
     """
 
     inputs: Inputs
