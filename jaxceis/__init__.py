@@ -6,8 +6,10 @@ from typing import TYPE_CHECKING, Any
 from ._dynamics.excitations import CloughPenzien, FilteredNoise, KanaiTajimi, WhiteNoise
 from ._dynamics.matrices import modal_damping, rayleigh_damping, shear_building
 from ._dynamics.reduction import ReducedModel
+from ._dynamics.response_spectrum import ResponseSpectrum
 from ._dynamics.spectra import Spectrum, Wind
 from ._dynamics.systems import StateSpace, Structure
+from ._dynamics.waves import Waves
 from ._errors import CheckpointError, ModelError, ReliabilityWarning
 from ._estimate import estimate
 from ._gradients.log_probability import log_probability
@@ -108,6 +110,7 @@ __all__ = [
     "QuantileCrossEntropy",
     "ReducedModel",
     "ReliabilityWarning",
+    "ResponseSpectrum",
     "Result",
     "Sensitivities",
     "SequentialImportanceSampling",
@@ -122,6 +125,7 @@ __all__ = [
     "Uniform",
     "Updated",
     "VonMisesFisherNakagami",
+    "Waves",
     "Weibull",
     "WeightedSamples",
     "WhiteNoise",

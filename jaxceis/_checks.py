@@ -68,6 +68,13 @@ def positive(name: str, value: Numbers, *, infinite: bool = False) -> Float[Arra
     return array
 
 
+def positive_scalar(name: str, value: Numbers) -> Float[Array, ""]:
+    array = positive(name, value)
+    if array.ndim:
+        raise ValueError(f"{name} must be one number; got shape {array.shape}.")
+    return array
+
+
 def ratio_of_critical(name: str, value: Numbers) -> Array:
     """A damping ratio. A large one is lawful, but far more often a percentage."""
     array = as_array(name, value)

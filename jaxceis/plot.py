@@ -14,6 +14,7 @@ except ImportError as error:
         "jaxceis.plot needs matplotlib. Install jaxceis with its extra [plot]."
     ) from error
 
+from ._dynamics.response_spectrum import ResponseSpectrum
 from ._gradients.sensitivity import Sensitivities
 from ._inputs.inputs import Values, label
 from ._io.result import Curve, Result
@@ -33,6 +34,7 @@ __all__ = [
     "over_time",
     "posterior",
     "sensitivities",
+    "spectrum",
 ]
 
 Column = Float[np.ndarray, " n"]
@@ -113,6 +115,21 @@ def fragility(curve: Curve, ax: Axes | None = None, **style: Any) -> Axes:
     """A curve from `jaxceis.fragility`, with its 95% band."""
     ax = _curve(ax, curve, **{"marker": "o"} | style)
     ax.set_xlabel("threshold or intensity")
+    return ax
+
+
+def spectrum(load: ResponseSpectrum, ax: Axes | None = None, **style: Any) -> Axes:
+    """The median peaks that a `ResponseSpectrum` was calibrated to, against its target."""
+    if not isinstance(load, ResponseSpectrum):
+        raise ValueError(f"spectrum needs a ResponseSpectrum; got a {type(load).__name__}.")
+    periods, target, median = load.fit
+    ax = _axes(ax)
+    (line,) = ax.semilogx(periods, target, **{"label": "target"} | style)
+    ax.plot(periods, median, "o", color=line.get_color(), ms=3, label="median peak")
+    ax.set(xlabel="period", ylabel="pseudo-acceleration", ylim=(0, None))
+    ax.xaxis.set_major_formatter("{x:g}")
+    ax.grid(True, alpha=0.3)
+    ax.legend()
     return ax
 
 

@@ -15,7 +15,8 @@ SECTIONS = {
     "Inputs": "Inputs Marginal Normal LogNormal Gumbel Weibull Gamma Exponential Uniform "
     "Beta TruncatedNormal CensoredNormal Discrete Bernoulli Poisson",
     "Systems": "Structure StateSpace ReducedModel shear_building modal_damping rayleigh_damping",
-    "Loads": "WhiteNoise KanaiTajimi CloughPenzien FilteredNoise Spectrum Wind",
+    "Loads": "WhiteNoise KanaiTajimi CloughPenzien FilteredNoise Spectrum Wind Waves "
+    "ResponseSpectrum",
     "Methods": "Auto MonteCarlo CrossEntropy Gaussian GaussianMixture VonMisesFisherNakagami "
     "ShiftedNormal fit QuantileCrossEntropy SequentialImportanceSampling SubsetSimulation "
     "Surrogate FORM",
@@ -35,6 +36,7 @@ MEMBERS = {
     "Exponential": "from_rate",
     "Beta": "from_shapes",
     "Structure": "frequencies static_response",
+    "ResponseSpectrum": "eurocode8 asce7 scaled acceleration fit",
     "FirstPassage": "noise_shape",
     "Model": "dof ground_load frequencies",
     "Result": "beta evidence interval",

@@ -12,10 +12,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from .._checks import as_array, positive, ratio_of_critical
+from .._checks import as_array, positive, positive_scalar, ratio_of_critical
 from .._numerics.arrays import Numbers, as_node, float_type
 from .._numerics.linalg import matmul
 from .._numerics.switches import with_moving_jumps
+from .calibration import Calibration
 from .driven import Driven, NoiseDriven
 from .systems import StateSpace
 
@@ -29,7 +30,9 @@ class Grid(NamedTuple):
     dt: float
     steps: int
     stride: int = 1  #: steps between the points at which crossing rates are computed
-    padding: int = 2  #: the period of a load given by its spectrum, in durations
+    padding: float = 2  #: the period of a load given by its spectrum, in durations
+    #: That of the load at the medians, for a `ResponseSpectrum` whose shape is uncertain.
+    calibration: Calibration | None = None
 
     @property
     def times(self) -> Float[np.ndarray, " steps"]:
@@ -105,13 +108,6 @@ def as_envelope(envelope: Numbers) -> Envelope:
     if envelope is None or callable(envelope):
         return as_node(envelope)
     return as_array("envelope", envelope)
-
-
-def _scalar(name: str, value: Numbers) -> Float[Array, ""]:
-    array = positive(name, value)
-    if array.ndim:
-        raise ValueError(f"{name} must be one number; got shape {array.shape}.")
-    return array
 
 
 def _or_zeros(d: Array | None, outputs: int, b: Array) -> Float[Array, "outputs loads"]:
@@ -241,8 +237,8 @@ class KanaiTajimi(_Filtered):
         envelope: Numbers = None,
     ):
         WhiteNoise.__init__(self, intensity, spectral_density=spectral_density, envelope=envelope)
-        self.frequency = _scalar("frequency", frequency)
-        self.damping_ratio = _scalar(
+        self.frequency = positive_scalar("frequency", frequency)
+        self.damping_ratio = positive_scalar(
             "damping_ratio", ratio_of_critical("damping_ratio", damping_ratio)
         )
 
@@ -271,8 +267,10 @@ class CloughPenzien(KanaiTajimi):
     ):
         noise = {"intensity": intensity, "spectral_density": spectral_density}
         super().__init__(frequency, damping_ratio, **noise, envelope=envelope)
-        self.high_pass_frequency = _scalar("high_pass_frequency", high_pass_frequency)
-        self.high_pass_damping_ratio = _scalar("high_pass_damping_ratio", high_pass_damping_ratio)
+        self.high_pass_frequency = positive_scalar("high_pass_frequency", high_pass_frequency)
+        self.high_pass_damping_ratio = positive_scalar(
+            "high_pass_damping_ratio", high_pass_damping_ratio
+        )
 
     def shaping(self) -> StateSpace:
         stiffness = self.frequency**2

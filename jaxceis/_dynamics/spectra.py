@@ -3,6 +3,7 @@
 import abc
 import math
 import warnings
+from collections.abc import Callable
 from typing import Any
 
 import equinox as eqx
@@ -17,7 +18,7 @@ from .._numerics.arrays import Numbers, as_node, float_type, known
 from .driven import Driven, SpectrumDriven, safe_root
 from .excitations import Envelope, Excitation, Grid, as_envelope, tabulate
 from .systems import StateSpace
-from .tables import check_table, interpolate
+from .tables import check_cross_spectra, check_table, complex_parts, interpolate
 
 #: The first frequency, in steps of the FFT: just off zero, where formulas divide by 0.
 _FIRST_FREQUENCY = 1e-3
@@ -34,9 +35,13 @@ _LOST_SHARE = 0.05
 _TINY = np.finfo(float).tiny
 
 
-def _frequencies(grid: Grid) -> Float[np.ndarray, " frequencies"]:
+#: The power of each load at some frequencies in hertz, or None while it is being traced.
+Powers = Callable[[Float[np.ndarray, " n"]], Float[np.ndarray, "n loads"] | None]
+
+
+def fft_frequencies(grid: Grid) -> Float[np.ndarray, " frequencies"]:
     """The FFT's frequencies in hertz."""
-    half = scipy.fft.next_fast_len(grid.padding * grid.steps // 2, real=True)
+    half = scipy.fft.next_fast_len(int(grid.padding * grid.steps) // 2, real=True)
     return np.maximum(np.arange(half + 1), _FIRST_FREQUENCY) / (2 * half * grid.dt)
 
 
@@ -49,13 +54,22 @@ class SpectralLoad(Excitation):
 
     def strength(self, system: StateSpace, grid: Grid) -> Array:
         loads = system.b.shape[1]
-        density = self.one_sided(_frequencies(grid)) / (2 * grid.dt)
+        density = self.one_sided(fft_frequencies(grid)) / (2 * grid.dt)
         if density.shape[1:] not in ((), (loads,), (loads, loads)):
             raise ValueError(
                 f"The spectrum has shape {density.shape[1:]} at each frequency, but the system has "
                 f"{loads} load columns. Give one number, {loads}, or a {loads} x {loads} matrix."
             )
         return density
+
+    def refined(self, grid: Grid) -> Grid:
+        """The grid with what this load's values decide."""
+        return grid._replace(padding=choose_padding(self._powers, grid))
+
+    def _powers(self, hertz: Float[np.ndarray, " n"]) -> Float[np.ndarray, "n loads"] | None:
+        density = self.one_sided(hertz)
+        density = jnp.diagonal(density, axis1=1, axis2=2) if density.ndim == 3 else density
+        return known(density.real.reshape(len(hertz), -1))
 
     def drive(self, system: StateSpace, grid: Grid) -> Driven:
         a = system.a * grid.dt
@@ -64,16 +78,10 @@ class SpectralLoad(Excitation):
         return SpectrumDriven(a, b, system.c, system.d, envelope, self.strength(system, grid))
 
 
-def _powers(load: SpectralLoad, hertz: np.ndarray) -> Float[np.ndarray, "n loads"] | None:
-    density = load.one_sided(hertz)
-    density = jnp.diagonal(density, axis1=1, axis2=2) if density.ndim == 3 else density
-    return known(density.real.reshape(len(hertz), -1))
-
-
-def choose_padding(load: SpectralLoad, grid: Grid) -> int:
+def choose_padding(load: Powers, grid: Grid) -> int:
     """The shortest period that resolves the spectrum; also warns of what the time step loses."""
     above = 0.5 / grid.dt * _ABOVE_NYQUIST
-    powers_above = _powers(load, above)
+    powers_above = load(above)
     if powers_above is None:
         return _TRACED_PADDING
     fine = _covariance(load, grid._replace(padding=_PADDINGS[0]))
@@ -99,16 +107,16 @@ def choose_padding(load: SpectralLoad, grid: Grid) -> int:
     return padding
 
 
-def _covariance(load: SpectralLoad, grid: Grid) -> Float[np.ndarray, "steps loads"]:
+def _covariance(load: Powers, grid: Grid) -> Float[np.ndarray, "steps loads"]:
     """Of each load with itself at every lag, when it repeats with the grid's period."""
-    powers = _powers(load, _frequencies(grid))
+    powers = load(fft_frequencies(grid))
     if powers is None or not np.all((powers >= 0) & np.isfinite(powers)):
         raise ValueError("The spectral density must be finite and not negative everywhere.")
     return np.fft.irfft(powers, axis=0)[: grid.steps] / (2 * grid.dt)
 
 
 def _warn(text: str) -> None:
-    warnings.warn(text, ReliabilityWarning, stacklevel=5)
+    warnings.warn(text, ReliabilityWarning, stacklevel=6)
 
 
 class Spectrum(SpectralLoad):
@@ -116,9 +124,11 @@ class Spectrum(SpectralLoad):
 
     `density` is a function of one frequency, or values at `frequencies` and zero outside them.
     At each frequency it is a number (every load column gets it, independently), a vector, or a
-    cross-spectral matrix (a function's may be complex). `unit` is "Hz" (or "hertz") or "rad/s".
-    With `sides=1` the variance is the density's integral over positive frequencies in that unit,
-    and with `sides=2` twice that.
+    cross-spectral matrix. `unit` is "Hz" (or "hertz") or "rad/s". With `sides=1` the variance is
+    the density's integral over positive frequencies in that unit, and with `sides=2` twice that.
+
+    A matrix may be complex. For loads Re[F exp(+i w t)], entry [j, k] is the mean of F_j conj(F_k):
+    if load k is load j delayed by d, its phase is +w d.
 
     A table's rows may come in any order, and are joined by straight lines: on linear axes, or on
     log-log axes with `interpolation="log"`. In a rising or a falling table, a repeated frequency
@@ -128,6 +138,7 @@ class Spectrum(SpectralLoad):
     """
 
     density: Any
+    imaginary: Float[Array, "rows loads loads"] | None  #: of a complex table
     frequencies: Float[Array, " rows"] | None
     envelope: Envelope
     unit: str = eqx.field(static=True)
@@ -155,11 +166,14 @@ class Spectrum(SpectralLoad):
         self.envelope = as_envelope(envelope)
         if frequencies is None:
             self.density = as_node(density)
+            self.imaginary = None
             self.frequencies = None
         else:
-            self.density = as_array("density", density)
+            self.density, self.imaginary = complex_parts("density", density)
             self.frequencies = as_array("frequencies", frequencies)
             check_table(self.frequencies, self.density, log=interpolation == "log")
+            if self.imaginary is not None:
+                check_cross_spectra(self.frequencies, self.density, self.imaginary, interpolation)
 
     def one_sided(self, hertz: Float[np.ndarray, " n"]) -> Inexact[Array, "n ..."]:
         per_hertz = 1.0 if self.unit == "hertz" else 2 * math.pi
@@ -168,6 +182,8 @@ class Spectrum(SpectralLoad):
             density = tabulate("density", self.density, at)
         else:
             density = interpolate(at, self.frequencies, self.density, self.interpolation == "log")
+            if self.imaginary is not None:
+                density += 1j * interpolate(at, self.frequencies, self.imaginary, log=False)
         return self.sides * per_hertz * density
 
 

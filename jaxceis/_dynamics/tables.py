@@ -1,14 +1,65 @@
-"""Spectral densities given as values at some frequencies."""
+"""Spectral densities and transfer functions given as values at some frequencies."""
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from .._checks import require, show
-from .._numerics.arrays import float_type, known
+from .._checks import as_array, require, show
+from .._numerics.arrays import Numbers, float_type, known
 
 Frequencies = Float[Array, " rows"]
 Values = Float[Array, "rows ..."]
+
+#: How far, as a coherence, rounded entries may leave a matrix from a possible one.
+_ROUNDED = 1e-3
+
+
+def complex_parts(
+    name: str, values: Numbers
+) -> tuple[Float[Array, "..."], Float[Array, "..."] | None]:
+    """The real and the imaginary part, each a differentiable leaf. Real numbers have only one."""
+    leaves = jax.tree.leaves(values)
+    if not any(map(np.iscomplexobj, leaves)):
+        return as_array(name, values), None
+    is_traced = any(isinstance(leaf, jax.core.Tracer) for leaf in leaves)
+    array = jnp.asarray(values) if is_traced else np.asarray(values)
+    if not is_traced and not array.imag.any():
+        return as_array(name, array.real), None
+    return as_array(name, array.real), as_array(name, array.imag)
+
+
+def check_cross_spectra(
+    frequencies: Frequencies, real: Values, imaginary: Values, interpolation: str
+) -> None:
+    """Refuse complex matrices that no loads have. Traced numbers pass unchecked."""
+    if real.ndim != 3 or real.shape[1] != real.shape[2]:
+        raise ValueError(
+            f"A complex density must be a square matrix at each frequency; got shape {real.shape}. "
+            "The density of one load is real; a transfer function is a FrequencyResponse."
+        )
+    if interpolation == "log":
+        raise ValueError("A complex density has no logarithmic axes. Interpolate it linearly.")
+    parts = known((real, imaginary))
+    rows = known(frequencies)
+    if parts is None or rows is None:
+        return
+    _check_steps(rows, parts[1])
+    matrices = parts[0] + 1j * parts[1]
+    sizes = np.sqrt(np.abs(np.diagonal(matrices, axis1=1, axis2=2)))
+    sizes = np.where(sizes == 0, 1, sizes)
+    coherence = matrices / sizes[:, :, None] / sizes[:, None]
+    faults = {
+        "is not Hermitian: entry [k, j] must be the conjugate of [j, k]": (
+            np.abs(coherence - coherence.conj().mT).max((1, 2))
+        ),
+        "has a negative eigenvalue, as a coherence above one gives": (
+            -np.linalg.eigvalsh(coherence)[:, 0]
+        ),
+    }
+    for fault, size in faults.items():
+        if size.max() > _ROUNDED:
+            raise ValueError(f"The density at the frequency {show(rows[size.argmax()])} {fault}.")
 
 
 def check_table(frequencies: Float[Array, "..."], values: Float[Array, "..."], log: bool) -> None:

@@ -126,6 +126,8 @@ def _place(path: KeyPath) -> str:
         words = words[1:]
     if words[0] == "inputs" and len(words) > 2:  # the second word is the field of the marginals
         return ".".join(["inputs", *words[2:]])
+    if words[:2] == ["excitation", "target"]:  # of a response spectrum
+        return ".".join(words[2:])
     if words[0] in ("inputs", "excitation") and len(words) > 1:
         words = words[1:]
     return ".".join(words)

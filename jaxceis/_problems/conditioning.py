@@ -59,6 +59,13 @@ def _system_at(
     return eqx.tree_at(lambda structure: structure.damping, found, jnp.zeros(()))
 
 
+def is_traced(inputs: Inputs, part: object, traits: Traits) -> bool:
+    """Whether a part of a problem, a value or a function of x, is out of sight for now."""
+    needed = (inputs, part) if callable(part) else part
+    has_tracer = any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(needed))
+    return has_tracer or (traits.traced and callable(part))
+
+
 def is_stiff(system: Structure | StateSpace) -> bool:
     """Whether float32 arithmetic on the system's own matrices may lose its slow modes."""
     if isinstance(system, Structure):
@@ -91,9 +98,7 @@ def conditioning(
         return None
     if shapes.size == 1:
         return None
-    needed = (inputs, system) if callable(system) else system
-    is_traced = any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(needed))
-    if is_traced or (traits.traced and callable(system)):
+    if is_traced(inputs, system, traits):
         return _unseen(shapes)
 
     def probed() -> list[Structure]:

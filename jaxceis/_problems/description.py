@@ -16,7 +16,7 @@ from .._compat.float64 import in_float64, widened
 from .._dynamics.condensation import Massless, modal_state_space
 from .._dynamics.excitations import Excitation, Grid, WhiteNoise
 from .._dynamics.response import BLOCK
-from .._dynamics.spectra import SpectralLoad, choose_padding
+from .._dynamics.spectra import SpectralLoad
 from .._dynamics.systems import StateSpace, Structure
 from .._inputs.inputs import Inputs, Values
 from .._numerics.arrays import Numbers, known
@@ -151,7 +151,7 @@ def refine_grid(inputs: Inputs, excitation: Load, grid: Grid, shapes: Descriptio
             x = inputs.from_normal(np.zeros(inputs.dimension)) if callable(excitation) else {}
             load = value_at(excitation, x)
             if isinstance(load, SpectralLoad):
-                return grid._replace(padding=choose_padding(load, grid))
+                return load.refined(grid)
             envelope = known(load.envelope_on(grid))
         if envelope is None:
             return grid

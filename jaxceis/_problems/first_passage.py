@@ -19,6 +19,7 @@ from .._dynamics.excitations import Grid
 from .._dynamics.rates import Rates
 from .._dynamics.reduction import ReducedModel, ReducedStructure
 from .._dynamics.response import BLOCK, Response, count_channels
+from .._dynamics.spectra import Spectrum
 from .._dynamics.systems import StateSpace, Structure
 from .._inputs.inputs import Inputs, Values
 from .._numerics.arrays import Numbers, as_node
@@ -32,6 +33,7 @@ from .base import (
     check_inputs,
 )
 from .conditioning import conditioning
+from .coverage import check_coverage
 from .description import Description, Given, Limit, Load, Resolved, System, describe, value_at
 from .fitting import fitted
 from .passage import Model, Passage, Plan, reported_steps
@@ -116,6 +118,7 @@ class FirstPassage(SplitProblem):
         if is_direct and not shapes.has_spectrum:
             description.refuse_direct_noise(inputs, given, self.massless, self.names)
         self.grid = description.refine_grid(inputs, self.excitation, grid, shapes)
+        check_coverage(inputs, self.system, self.grid.calibration, traits)
         self.stepped = stepping.suits(states, loads, responses) and not shapes.has_spectrum
         self.watched = None if is_direct else _positions(shapes.given_system, self.massless)
         self.traits = traits._replace(
@@ -158,6 +161,8 @@ class FirstPassage(SplitProblem):
         arrays: list[PyTree] = [found.system, found.strength, found.envelope, found.limits]
         if self.massless is not None and self.massless.viscous + self.massless.static:
             arrays.append(found.given_system)  # since M^-1 K does not exist
+        if isinstance(found.excitation, Spectrum):
+            arrays.append(found.excitation.imaginary)  # a checkpoint sees real parts only
         return x, timing, arrays
 
     def prepared(self, target_cov: float) -> Self:
@@ -276,5 +281,6 @@ def _numbers(grid: Grid, shapes: Description, watched: int | None) -> int:
     histories = grid.steps * (4 * responses + channels * (4 + loads) + 2 * loads + states // 16)
     powers_of_the_step = 12 * states**2
     convolutions = BLOCK**2 * channels * loads
-    spectra = grid.padding * grid.steps * loads * (3 * loads + 20) if shapes.has_spectrum else 0
+    period = int(grid.padding * grid.steps)
+    spectra = period * loads * (3 * loads + 20) if shapes.has_spectrum else 0
     return histories + powers_of_the_step + convolutions + spectra

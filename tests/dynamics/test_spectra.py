@@ -129,3 +129,43 @@ def test_rows_in_no_order_are_sorted():
 def test_bad_tables_are_refused(build, message):
     with pytest.raises(ValueError, match=message):
         build()
+
+
+def test_a_jonswap_sea_has_its_reference_values():
+    sea = jc.Waves(6.0, 10.0)
+    found = sea.one_sided(np.array([0.08, 0.1, 0.15])) / (2 * np.pi)
+    np.testing.assert_allclose(found, [1.732633, 11.12785, 1.210810], rtol=1e-5)
+    hertz = np.geomspace(1e-9, 10, 20_000)
+    assert np.trapezoid(sea.one_sided(hertz), hertz) ** 0.5 == pytest.approx(1.501811, rel=1e-5)
+
+
+def delayed(hertz, delay):
+    """The second load is the first, so much later."""
+    phasors = np.exp(-2j * np.pi * np.outer(hertz, [0.0, delay]))
+    return np.exp(-(hertz**2))[:, None, None] * phasors[:, :, None] * phasors[:, None].conj()
+
+
+def test_the_phase_of_a_complex_table_is_a_delay():
+    hertz = np.linspace(0, 4, 801)
+    both = jc.StateSpace(-1.0, np.zeros((1, 2)), np.zeros((2, 1)), np.eye(2))
+    load = table(hertz, delayed(hertz, 0.2))
+    problem = jc.FirstPassage(NONE, both, load, 1.0, duration=4.0, dt=0.05)
+    first, second = jc.response(problem, np.random.default_rng(0).normal(size=problem.noise_shape))
+    np.testing.assert_allclose(second[4:], first[:-4], atol=0.02 * np.std(first))
+
+
+@pytest.mark.parametrize(
+    ("build", "message"),
+    [
+        (lambda: table([1, 2], [1j, 1]), "square matrix"),
+        (lambda: table([1, 2], [[[1, 0.5j], [0.5j, 1]]] * 2), "not Hermitian"),
+        (lambda: table([1, 2], [[[1, 2j], [-2j, 1]]] * 2), "coherence above one"),
+        (lambda: table([1, 2], [[[2, 1j], [-1j, 2]]] * 2, interpolation="log"), "linearly"),
+        (lambda: jc.Waves(6.0, 10.0, gamma=0.5), "between 1 and"),
+        (lambda: jc.Waves(-6.0, 10.0), "significant_height must be positive"),
+        (lambda: under(jc.Waves(6.0, 10.0), columns=[1.0, 1.0]), "one load"),
+    ],
+)
+def test_bad_phases_and_seas_are_refused(build, message):
+    with pytest.raises(ValueError, match=message):
+        build()
