@@ -96,16 +96,17 @@ def _moments(response: Response, stride: int) -> _Moments:
     if response.colour is not None:
         impulse = _bounded(impulse, _MOST_IMPULSE)  # an FFT would spread an overflow to all steps
     partner = response.correlated(impulse)
-    ends = np.s_[..., stride - 1 :: stride]
     increments = [
         response.products(impulse, partner, stride),
-        rise(response.products(impulse[ends], partner[ends], 1)) / 2,
         response.products(rise(impulse), rise(partner), stride),
     ]
-    moments = response.accumulate(_bounded(jnp.stack(increments), _MOST_IMPULSE**2))
-    own_variance, covariance, rise_variance = moments
-    std = jnp.sqrt(_floored(own_variance))
-    rise_std = jnp.sqrt(_floored(rise_variance))
+    variances = response.accumulate(_bounded(jnp.stack(increments), _MOST_IMPULSE**2))
+    std, rise_std = jnp.sqrt(_floored(variances))
+    # The covariance is half the rise of the variance. Under a steady load that is its increment.
+    ends = np.s_[..., stride - 1 :: stride]
+    covariance = _bounded(response.products(impulse[ends], partner[ends], 1), _MOST_IMPULSE**2) / 2
+    if response.envelope is not None:
+        covariance = response.accumulate(rise(covariance))
     correlation = jnp.clip(covariance / (std * rise_std), -_MOST_CORRELATION, _MOST_CORRELATION)
     return _Moments(std, rise_std, correlation)
 

@@ -116,12 +116,18 @@ class Response(eqx.Module):
         return self.noise_shape if self.colour is not None else (self.channels.shape[1], self.steps)
 
     def padded(self, noise: Float[Array, "loads instants"]) -> Float[Array, "loads period"]:
-        return _fit(noise, self.noise_shape[1])
+        """A noise in time, in the coordinates that the other methods take.
+
+        Under a spectrum those are its Fourier coefficients, which spares half of all FFTs. They
+        are standard normal too, so random noise is drawn as them.
+        """
+        noise = _fit(noise, self.noise_shape[1])
+        return noise if self.colour is None else _coordinates(jnp.fft.rfft(noise))
 
     def load(self, noise: Float[Array, "draws loads period"]) -> Float[Array, "draws loads length"]:
         """The load that each noise stands for, up to the scale that went into the impulse."""
         if self.colour is not None:
-            noise = _fit(_filter(self.colour, noise), self.length)
+            noise = _fit(jnp.fft.irfft(_filtered(self.colour, _spectrum(noise))), self.length)
         return noise if self.envelope is None else noise * self.envelope.astype(noise.dtype)
 
     def __call__(
@@ -167,7 +173,8 @@ class Response(eqx.Module):
         rows = rows if self.envelope is None else rows * self.envelope
         if self.colour is None:
             return rows
-        return _filter(self.colour.conj().mT, _fit(rows, self.noise_shape[1]))
+        spectra = jnp.fft.rfft(_fit(rows, self.noise_shape[1]))
+        return _coordinates(_filtered(self.colour.conj().mT, spectra))
 
     def correlated(
         self, impulse: Float[Array, "signals loads length"]
@@ -245,10 +252,32 @@ def _fit(values: Array, length: int) -> Array:
     return jnp.pad(values, [(0, 0)] * (values.ndim - 1) + [(0, missing)])[..., :length]
 
 
-def _filter(
-    factor: Complex[Array, "frequencies loads loads"], signal: Float[Array, "draws loads period"]
-) -> Float[Array, "draws loads period"]:
-    """Multiply each frequency of a periodic signal by its matrix."""
-    spectrum = jnp.fft.rfft(signal)
-    mixed = (factor.transpose(1, 2, 0).astype(spectrum.dtype) * spectrum[:, None]).sum(2)
-    return jnp.fft.irfft(mixed, signal.shape[-1])
+def _filtered(
+    factor: Complex[Array, "frequencies loads loads"],
+    spectra: Complex[Array, "draws loads frequencies"],
+) -> Complex[Array, "draws loads frequencies"]:
+    """Multiply each frequency by its matrix."""
+    return (factor.transpose(1, 2, 0).astype(spectra.dtype) * spectra[:, None]).sum(2)
+
+
+def _fourier_norms(frequencies: int, dtype: np.dtype) -> Float[Array, " frequencies"]:
+    """The standard deviation of either part of white noise's FFT. Its two ends are real."""
+    half = frequencies - 1
+    index = jnp.arange(frequencies)
+    is_end = (index == 0) | (index == half)
+    return jnp.where(is_end, math.sqrt(2 * half), math.sqrt(half)).astype(dtype)
+
+
+def _coordinates(spectrum: Complex[Array, "*batch frequencies"]) -> Float[Array, "*batch period"]:
+    """A real signal in the orthonormal basis of cosines and sines, from its real FFT."""
+    norms = _fourier_norms(spectrum.shape[-1], spectrum.real.dtype)
+    return jnp.concatenate([spectrum.real / norms, (spectrum.imag / norms)[..., 1:-1]], axis=-1)
+
+
+def _spectrum(coordinates: Float[Array, "*batch period"]) -> Complex[Array, "*batch frequencies"]:
+    """The inverse of `_coordinates`."""
+    frequencies = coordinates.shape[-1] // 2 + 1
+    cosines, sines = jnp.split(coordinates, [frequencies], axis=-1)
+    sines = jnp.pad(sines, [(0, 0)] * (sines.ndim - 1) + [(1, 1)])
+    norms = _fourier_norms(frequencies, coordinates.dtype)
+    return jax.lax.complex(cosines * norms, sines * norms)
