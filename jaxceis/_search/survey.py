@@ -17,6 +17,7 @@ from .curvature import with_bends
 from .design_points import DesignPoints, by_mass, log_total, mixture_of, significant
 from .exploration import best_starts, exploration_for, explore
 from .jumps import JumpSearch
+from .members import descend_for_members
 from .pool import Pool
 from .ridges import across_ridge, is_ridge
 
@@ -41,8 +42,7 @@ def _surveyed(points: DesignPoints, pool: Pool, breadth: float, start: Proposal 
     exploration = exploration_for(session.traits, session.dimension)
     for scale in exploration.scales:
         explore(session, pool, scale, round(exploration.points * breadth))
-    origins = np.zeros((parts, session.dimension))
-    points.descend_from(origins, np.arange(parts) if parts > 1 else None)
+    descend_for_members(points)
     if start is not None:
         heaviest = np.argsort(-start.weights[: start.aimed])[: settings.EARLIER_STARTS + parts]
         points.descend_from(start.centres[heaviest])
