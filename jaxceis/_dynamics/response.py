@@ -16,7 +16,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Complex, Float, Int
+from jaxtyping import Array, Bool, Complex, Float, Inexact, Int
 
 from .._numerics.linalg import convolve, driven_orbit, matmul, orbit, toeplitz
 from .driven import Recurrence
@@ -50,7 +50,7 @@ class Response(eqx.Module):
     driven: Float[Array, "block loads states"]  #: F^(j+1) B
     leap: Float[Array, "states states"]  #: F^L - I, transposed
     envelope: Float[Array, " length"] | None
-    colour: Complex[Array, "frequencies loads loads"] | None  #: a factor of the load's spectrum
+    colour: Inexact[Array, "frequencies loads loads"] | None  #: a factor of the load's spectrum
     steps: int = eqx.field(static=True)
 
     def __init__(self, recurrence: Recurrence, steps: int, watched: int | None = None):
@@ -253,7 +253,7 @@ def _fit(values: Array, length: int) -> Array:
 
 
 def _filtered(
-    factor: Complex[Array, "frequencies loads loads"],
+    factor: Inexact[Array, "frequencies loads loads"],
     spectra: Complex[Array, "draws loads frequencies"],
 ) -> Complex[Array, "draws loads frequencies"]:
     """Multiply each frequency by its matrix."""

@@ -113,5 +113,5 @@ def _shared_point(members: _Predictions) -> DesignPoint:
         int(members.parts[shares.argmax()]),
         Cell.whole(len(u)),
         Region(component, height + np.log(width), component),
-        converged=False,
+        converged=True,
     )

@@ -15,7 +15,13 @@ from . import settings
 from .batch import Batch
 from .curvature import with_bends
 from .design_points import DesignPoints, by_mass, log_total, mixture_of, significant
-from .exploration import best_starts, exploration_for, explore
+from .exploration import (
+    affordable_evaluations,
+    best_starts,
+    exploration_for,
+    explore,
+    has_smooth_guide,
+)
 from .jumps import JumpSearch
 from .members import descend_for_members
 from .pool import Pool
@@ -47,6 +53,9 @@ def _surveyed(points: DesignPoints, pool: Pool, breadth: float, start: Proposal 
         heaviest = np.argsort(-start.weights[: start.aimed])[: settings.EARLIER_STARTS + parts]
         points.descend_from(start.centres[heaviest])
     jumps = JumpSearch(points)
+    if _is_too_dear_to_scan(jumps):
+        _descend_from_explored(points, pool.batch, round(breadth * exploration.starts))
+        return Survey(points, _covering_mixture(points, _enumerate_regions(points, pool)), jumps)
     jumps.push_outward()
     seen = pool.batch.joined(jumps.forced_points()) if jumps.lines else pool.batch
     _descend_from_explored(points, pool.batch, round(breadth * exploration.starts))
@@ -56,6 +65,14 @@ def _surveyed(points: DesignPoints, pool: Pool, breadth: float, start: Proposal 
     jumps.explain(seen, round(breadth * suspects))
     ridge = _enumerate_regions(points, pool)
     return Survey(points, _covering_mixture(points, ridge), jumps)
+
+
+def _is_too_dear_to_scan(jumps: JumpSearch) -> bool:
+    """Whether a model shows no switch, and cannot afford one evaluation for each variable."""
+    traits = jumps.session.traits
+    if traits.black_box or jumps.lines or not has_smooth_guide(traits):
+        return False
+    return affordable_evaluations(traits) < jumps.session.dimension
 
 
 def _curvature_probes(session: Session, effort: float) -> int:

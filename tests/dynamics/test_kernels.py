@@ -5,10 +5,12 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 import scipy.sparse
+from jax.extend.random import threefry_2x32
 from scipy import linalg, signal, stats
 
 import jaxceis as jc
 from jaxceis._numerics import random
+from jaxceis._numerics.linalg import driven_orbit, orbit
 
 NONE = jc.Inputs({})
 
@@ -219,3 +221,68 @@ def test_a_shear_building_has_frequencies_and_floor_accelerations():
 def test_damping_in_percent_is_warned_of():
     with pytest.warns(jc.ReliabilityWarning, match="write 0.05"):
         jc.rayleigh_damping(1.0, 1.0, 5, (1.0, 2.0))
+
+
+def test_the_loads_generator_is_threefry():
+    key = np.uint32([0x13198A2E, 0x03707344])
+    counters = np.random.default_rng(0).integers(0, 2**32, 50, dtype=np.uint32)
+    found = jax.jit(random.threefry)(key, counters, np.uint32(7))
+    expected = threefry_2x32(key, np.append(counters, np.full(50, 7, np.uint32)))
+    np.testing.assert_array_equal(np.ravel(found), expected)
+
+
+def test_noises_of_neighbouring_samples_steps_and_branches_are_independent():
+    def noises(index):
+        key = random.sample_key(jnp.stack([index, jnp.uint32(5)]))
+        return jnp.stack([random.noise(random.branch(key, b), (1000,)) for b in (1, 2)])
+
+    z = np.asarray(jax.jit(jax.vmap(noises))(np.arange(1000, dtype=np.uint32)), float)
+    for a, b in [(z[1:], z[:-1]), (z[..., 1:], z[..., :-1]), (z[:, 0], z[:, 1])]:
+        for power in (1, 2):
+            assert abs(np.corrcoef(a.ravel() ** power, b.ravel() ** power)[0, 1]) < 4 / a.size**0.5
+    beyond = z.size * 2 * stats.norm.sf(3.5)
+    assert abs((abs(z) > 3.5).sum() - beyond) < 4 * beyond**0.5
+
+
+def test_many_responses_of_few_states_match_a_direct_simulation():
+    """Forty responses are mixed from two positions, and their rates from two covariances."""
+    rng = np.random.default_rng(2)
+    rows, steps, dt = rng.standard_normal((40, 2)) * [1, 3], 200, 0.02
+    stiffness, envelope = np.array([36.0, 200.0]), np.sin(np.pi * np.arange(steps) / steps)
+    structure = jc.Structure(1.0, [0.8, 1.5], stiffness, [1.0, 1.0], rows)
+    a = np.block([[np.zeros((2, 2)), np.eye(2)], [-np.diag(stiffness), -np.diag([0.8, 1.5])]])
+    step, kick = linalg.expm(a * dt), np.sqrt(dt) * np.array([[0], [0], [1], [1]])
+    limits = 0.36 * np.hypot(rows[:, 0], rows[:, 1] / 3)
+    z, covariance, variances, failed = np.zeros((4, 20_000)), np.zeros((4, 4)), [], False
+    for e in envelope:
+        z = step @ z + e * kick * rng.standard_normal(z.shape[1])
+        failed |= (abs(rows / limits[:, None] @ z[:2]) >= 1).any(0)
+        covariance = step @ covariance @ step.T + e**2 * kick @ kick.T
+        variances.append(np.diag(rows @ covariance[:2, :2] @ rows.T))
+    problem = fixed(structure, jc.WhiteNoise(1.0, envelope=envelope), limits, dt * (steps - 1), dt)
+    assert problem.watched == 2 and 0.003 < failed.mean() < 0.3
+    values = np.asarray(jc.conditional_probability(problem, key=1, samples=4096))
+    assert abs(values.mean() - failed.mean()) < 3 * np.hypot(stats.sem(values), stats.sem(failed))
+
+    found = jc.response_std(problem) ** 2
+    np.testing.assert_allclose(found, np.transpose(variances), atol=1e-5 * np.max(variances))
+    whole = jc.StateSpace(a, kick / np.sqrt(dt), np.hstack([rows, 0 * rows])[:7])  # not mixed
+    few = fixed(whole, problem.excitation, limits[:7], problem.duration, dt)
+    rates = [jax.jit(lambda p=p: p.analyse({}, 8)[2].rice[0, :7, 2:20])() for p in (problem, few)]
+    np.testing.assert_allclose(*rates, rtol=1e-3)
+
+
+def test_a_gpus_products_by_doubling_equal_a_cpus_steps(monkeypatch):
+    rng = np.random.default_rng(3)
+    change, kicks = 0.01 * rng.standard_normal((48, 48)), rng.standard_normal((11, 4, 48))
+    step = np.eye(48) + change
+    powers = np.array([np.linalg.matrix_power(step, j) for j in range(11)])
+    driven = [
+        sum((kicks[j] @ powers[i - 1 - j] for j in range(i)), 0 * kicks[0]) for i in range(11)
+    ]
+    for form in ("cpu", "default"):
+        monkeypatch.setattr(jax.lax, "platform_dependent", lambda form=form, **forms: forms[form]())
+        moved, found = jax.jit(lambda k, c: (orbit(k[0], c, 3), driven_orbit(k, c)))(kicks, change)
+        np.testing.assert_allclose(moved.rows, kicks[0] @ powers[:8], atol=1e-5)
+        np.testing.assert_allclose(moved.leap, powers[8] - np.eye(48), atol=1e-5)
+        np.testing.assert_allclose(found, driven, atol=1e-4)

@@ -60,6 +60,18 @@ def test_every_kernel_lowers_for_cuda_with_no_callback(build):
         assert all("HIGHEST" in line for line in text.splitlines() if "dot_general" in line)
 
 
+def test_a_first_passage_batch_has_few_conditionals_and_short_loops():
+    """On a GPU each conditional is a round trip to the host, and each turn a launch."""
+    texts = cuda_programs(jc.examples.two_storey())
+    for pipeline in ("MonteCarlo", "Auto"):
+        text = "".join(text for (name, _), text in texts.items() if name == pipeline)
+        turns = re.findall(r"stablehlo.while.*\n *cond {\n.*dense<(\d+)>", text)
+        assert len(turns) == text.count("stablehlo.while")
+        # 36 turns and a conditional lie behind the one conditional that a usual model meets. The
+        # others pick the platform, and are folded away.
+        assert sum(map(int, turns)) <= 36 + 24 and text.count("stablehlo.case") <= 6
+
+
 @dataclasses.dataclass
 class Card:
     gigabytes: int
