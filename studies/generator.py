@@ -21,6 +21,7 @@ DIMENSIONS = (2, 5, 10, 30, 100, 300)
 MODES = 4
 BENT = 8  # variables in which a surface can curve
 FAR = 50.0  # a limit that no variable reaches
+UNUSED = 1e6  # the beta of a spare mode, which must never be the least in any units
 RAMP = 0.01  # the width of a steep, smooth switch
 KINDS = {"no switch": 0.2, "switch": 0.5, "steep": 0.15, "black box": 0.15}
 
@@ -137,7 +138,7 @@ def generated(seed):
     normals = np.sqrt(1 - correlation) * taken(modes, MODES)
     normals[:modes] += np.sqrt(correlation) * taken(correlation > 0, 1)
     beta = generator.uniform(3, 6)
-    betas = np.where(np.arange(MODES) < modes, beta + generator.uniform(0, 0.7, MODES), FAR)
+    betas = np.where(np.arange(MODES) < modes, beta + generator.uniform(0, 0.7, MODES), UNUSED)
     rarity = 10 ** generator.uniform(-7, -2)
     limits = np.array([[-FAR, FAR]] * 2)
     # Only a traced comparison shows a narrow band, and float32 holds none below about 1e-5.

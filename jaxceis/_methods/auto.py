@@ -4,6 +4,7 @@ import dataclasses
 from typing import ClassVar
 
 import numpy as np
+from scipy import special
 
 from .._io.stage import Stage
 from .._proposals.adaptation import defended, joined, undefended, with_component, with_guards
@@ -52,16 +53,17 @@ class Auto(ImportanceSampling):
         if not _calls_for_fallback(job, session, result.status):
             return Integral(result, session, coarseness)
         session.goal = job.goal
-        assert isinstance(result.proposal, Proposal)
+        proposal = result.proposal
+        assert isinstance(proposal, Proposal)
         session.announce("trying Markov chains")
         try:
-            wide = needs_wide_start(session, result.proposal)
+            wide = needs_wide_start(session, proposal)
         except Stopped as stop:
             result = dataclasses.replace(result.ended(stop.ending), evaluations=session.evaluations)
             return Integral(result, session, coarseness)
         stage = Stage(
             evaluations=session.evaluations,
-            proposal=result.proposal,
+            proposal=proposal,
             attempt=_CHAINS[wide],
             levels=result.levels,
             broken=session.broken,
@@ -133,24 +135,25 @@ def _with_subspace_fit(session: Session, found: GaussianProposal) -> GaussianPro
 def _audited(session: Session, found: Survey, proposal: GaussianProposal, pool: Pool) -> Proposal:
     """The proposal, with whatever mass an audit shows it to lack."""
     mixture = found.mixture
+    missed = audit(session, found, proposal, pool)
     for _ in range(settings.AUDIT_REPAIRS):
-        missed = audit(session, found, proposal, pool)
         if missed is None:
-            return proposal
+            break
         session.announce("searching")
-        share = float(np.clip(missed.share, *settings.MISSED_SHARES))
+        share = np.clip(special.expit(missed.log_mass - pool.log_mass), *settings.MISSED_SHARES)
         guarded = with_guards(undefended(proposal), mixture or undefended(proposal))
         mixture = joined(guarded, covering(found, missed.particles), share)
         effort = settings.REPAIR_EFFORT * _effort(session)
         proposal = Refinement(session, pool, mixture, effort).run()
-    missed = audit(session, found, proposal, pool)
-    if missed is not None:
-        raise Stopped(
-            Status.MISSED_REGION,
-            f"An audit found about {missed.share:.0%} of the probability where the proposal is too "
-            "thin. Leave out samples and raise max_evaluations, so that chains can count it.",
-        )
-    return proposal
+        missed = audit(session, found, proposal, pool, earlier=missed)
+    if missed is None:
+        return proposal
+    share = special.expit(missed.log_mass - pool.log_mass)
+    raise Stopped(
+        Status.MISSED_REGION,
+        f"An audit found about {share:.0%} of the probability where the proposal is too thin. "
+        "Leave out samples and raise max_evaluations, so that Markov chains can count it.",
+    )
 
 
 def _calls_for_fallback(job: Job, session: Session, status: Status) -> bool:

@@ -17,6 +17,7 @@ from .._run.goal import Goal
 from .._run.importance import ImportanceSampler, defensive_share, with_by_products
 from .._run.job import Integral, Job
 from .._run.session import Session
+from .._search import settings
 from .._search.exploration import has_smooth_guide
 from .._search.survey import safeguarded
 from .._status import CONVERGED, Ending, Status, Stopped
@@ -78,7 +79,10 @@ class ImportanceSampling(Method):
         sampler = ImportanceSampler(session, self.published, refit_above)
         if self.refits:  # a target that was hard to fit has rare, heavy weights to be seen
             fitting = sum(level.evaluations for level in stage.levels if level.effective_size > 0)
+            searching = min(search_cost // 2, settings.LEAST_FINAL_SAMPLES)
             sampler.least = max(sampler.least, fitting // 2)
+            if session.traits.bounded:
+                sampler.least = max(sampler.least, searching)
         return sampler
 
     def _integral(self, session: Session, stage: Stage, ending: Ending) -> Integral:

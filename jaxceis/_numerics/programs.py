@@ -21,7 +21,7 @@ def _operations(equation: JaxprEqn) -> int:
     if inner:
         turns = _ASSUMED_TURNS if name == "while" else equation.params.get("length", 1)
         return turns * sum(inner)
-    shapes = [getattr(variable.aval, "shape", ()) for variable in equation.invars]
+    shapes: list[tuple[int, ...]] = [getattr(v.aval, "shape", ()) for v in equation.invars]
     written = sum(map(_size, equation.outvars))
     if name == "dot_general":
         (contracted, _), _ = equation.params["dimension_numbers"]

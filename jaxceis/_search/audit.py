@@ -5,6 +5,7 @@ the slope from the prior. If they arrive with mass where the proposal is too thi
 would seldom meet it, and their error bar would not know of it.
 """
 
+import functools
 from typing import NamedTuple
 
 import numpy as np
@@ -17,9 +18,9 @@ from .._proposals.low_rank import unit
 from .._run.session import Points, Session
 from . import settings
 from .batch import Batch
-from .chains import Chains, shrinking_steps
-from .curvature import with_bends
-from .design_points import explained_height, mixture_of
+from .chains import Chains, resample, shrinking_steps
+from .curvature import follow_bends, with_bends
+from .design_points import DesignPoints, explained_height, log_total, mixture_of
 from .exploration import affordable_evaluations, is_cheap
 from .pool import Pool
 from .survey import Survey
@@ -29,68 +30,77 @@ class Missed(NamedTuple):
     """A sample of the mass that a proposal lacks."""
 
     particles: Batch
-    share: float  #: of all the mass, its own included
+    log_mass: float
 
 
 def particles_for(session: Session, jumped: bool) -> int:
-    """None for a costly model, unless a jump has shown that slopes can mislead."""
+    """None for a costly model or a posterior, unless a jump has shown that slopes can mislead."""
     affordable = affordable_evaluations(session.traits)
-    if not is_cheap(session.traits) and not jumped:
-        return 0
     rounds = 2 + shrinking_steps(session.dimension, settings.AUDIT_SCALE)
-    spare = (session.limit - session.evaluations) / 2  # the rest is for the final stage
     least, most = settings.AUDIT_PARTICLES
+    adds_little = least * rounds < settings.AUDIT_SHARE * session.evaluations
+    # Refinement has already tried a posterior against its flattened form.
+    is_worth = session.traits.bounded and (is_cheap(session.traits) or adds_little)
+    if not (is_worth or jumped):
+        return 0
+    spare = (session.limit - session.evaluations) / 2  # the rest is for the final stage
     if spare < least * rounds:
         return 0
     return int(np.clip(min(affordable, spare) / rounds, least, most))
 
 
-def audit(session: Session, found: Survey, proposal: Proposal, pool: Pool) -> Missed | None:
-    """The mass that the proposal lacks, if that could matter."""
+def audit(
+    session: Session, found: Survey, proposal: Proposal, pool: Pool, earlier: Missed | None = None
+) -> Missed | None:
+    """The mass that the proposal lacks, if that could matter. It may lack some found `earlier`."""
     size = particles_for(session, found.jumps.jumped)
-    if not size:
-        return None
+    at_first, later = settings.MISSED_COVS
+    least = pool.log_mass + np.log(session.goal.precision * (later if earlier else at_first))
+    heaviest = pool.log_mass + np.log(_heaviest_seen(session, proposal, pool))
+
+    def lacking(particles: Batch, log_mass: float) -> Missed | None:
+        is_missed = particles.log_factor + proposal.log_ratio(particles.u) > heaviest
+        if not is_missed.any() or log_mass + np.log(is_missed.mean()) < least:
+            return None
+        return Missed(particles.take(is_missed), log_mass + np.log(is_missed.mean()))
+
+    def found_by(chains: Chains) -> Missed | None:
+        arrived = chains.run(floor=pool.log_mass + np.log(settings.AUDIT_NEGLIGIBLE))
+        if not arrived or not lacking(chains.particles, chains.log_mass):
+            return None
+        chains.mix(settings.MIXING_MOVES)
+        return lacking(chains.particles, chains.log_mass)
+
+    missed = earlier and lacking(*earlier)
+    if missed or not size:
+        return missed
     session.announce("auditing")
-    sound = [point for point in found.points.found if point.converged]
-
-    def unexplained(u: Points) -> Guide:
-        margin, log_factor = session.guide(u)
-        excess = log_factor - 0.5 * (u**2).sum(1) - explained_height(sound, u)
-        counts = (margin <= 0) & (excess > settings.UNEXPLAINED_HEIGHT)
-        return Guide(np.where(counts, -1.0, np.inf), log_factor)
-
     shape = (size, session.dimension)
+    unexplained = functools.partial(_unexplained_guide, found.points)
     wide = Chains(unexplained, session.generator, shape, settings.AUDIT_SCALE)
     is_suspect = (wide.particles.margin <= 0).any()
-    missed = _missed_by(wide, session, proposal, pool)
+    missed = found_by(wide)
     if missed is None and is_suspect and session.dimension > settings.FEW_DIMENSIONS:
         # Among many variables, wide points can all fail in a way that the prior's never do.
-        missed = _missed_by(
-            Chains(session.guide, session.generator, shape), session, proposal, pool
-        )
+        chains = Chains(session.guide, session.generator, shape)
+        missed = found_by(chains)
+        if missed is None and any(point.cell.intervals for point in found.points.found):
+            # No slope leads into a cell, so these start there, and wander to what lies beside.
+            picks = resample(session.generator, pool.weights(pool.batch.log_target), size)
+            chains.restart(pool.batch.take(picks), pool.log_mass)
+            chains.mix(settings.MIXING_MOVES)
+            missed = found_by(chains)
     session.record(proposal)
     return missed
 
 
-def _missed_by(chains: Chains, session: Session, proposal: Proposal, pool: Pool) -> Missed | None:
-    if not chains.run(floor=pool.log_mass + np.log(settings.AUDIT_NEGLIGIBLE)):
-        return None
-    heaviest = pool.log_mass + np.log(_heaviest_seen(session, proposal, pool))
-
-    def missed() -> Missed | None:
-        particles = chains.particles
-        is_missed = particles.log_factor + proposal.log_ratio(particles.u) > heaviest
-        if not is_missed.any():
-            return None
-        log_missed = chains.log_mass + np.log(is_missed.mean())
-        share = float(np.exp(log_missed - np.logaddexp(log_missed, pool.log_mass)))
-        counts = share >= settings.MISSED_SHARE * session.goal.precision
-        return Missed(particles.take(is_missed), share) if counts else None
-
-    if missed() is None:
-        return None
-    chains.mix(settings.MIXING_MOVES)
-    return missed()
+def _unexplained_guide(points: DesignPoints, u: Points) -> Guide:
+    """The guide, with no failure wherever a design point explains it."""
+    margin, log_factor = points.session.guide(u)
+    sound = [point for point in points.found if point.converged]
+    excess = log_factor - 0.5 * (u**2).sum(1) - explained_height(sound, u)
+    counts = (margin <= 0) & (excess > settings.UNEXPLAINED_HEIGHT)
+    return Guide(np.where(counts, -1.0, np.inf), log_factor)
 
 
 def _heaviest_seen(session: Session, proposal: Proposal, pool: Pool) -> float:
@@ -102,25 +112,24 @@ def _heaviest_seen(session: Session, proposal: Proposal, pool: Pool) -> float:
 
 
 def covering(found: Survey, missed: Batch) -> GaussianProposal:
-    """Gaussians on the design points that missed points lead to, and over those left over."""
+    """Gaussians on the design points that missed points lead to, and over those points too."""
     points = found.points
     before = len(points.found)
-    found.jumps.explain(missed, settings.MISSED_STARTS)
-    points.descend_from_unexplained(missed, settings.MISSED_STARTS)
-    new = [point for point in points.found[before:] if point.converged]
+    starts = points.session.generator.permutation(missed.u)[: settings.MISSED_STARTS]
+    for u in starts:
+        found.jumps.return_to_medians(u)
+    points.descend_from(starts)
+    new, bends = follow_bends(points.session, points.found[before:])
+    clusters = mixture_over(missed.u)
     mixture = mixture_of(new)
     if mixture is None:
-        return mixture_over(missed.u)
-    mixture = with_bends(points.session, new, mixture)
-    left = missed.height > explained_height(new, missed.u) + settings.UNEXPLAINED_HEIGHT
-    if left.sum() <= settings.FIT_POINTS[0]:
-        return mixture
-    return joined(mixture, mixture_over(missed.u[left]), left.mean())
+        return clusters
+    return joined(with_bends(mixture, log_total(new), bends), clusters, settings.CLUSTER_SHARE)
 
 
 def mixture_over(u: Points) -> GaussianProposal:
     """A Gaussian on each cluster of the points, where a cluster shares a direction."""
-    components = []
+    components: list[Component] = []
     counts = []
     left = u
     while len(left) and len(components) < settings.MOST_CLUSTERS:

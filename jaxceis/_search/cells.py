@@ -78,7 +78,7 @@ class Cell(NamedTuple):
 
     @property
     def is_oblique(self) -> bool:
-        return np.count_nonzero(self.directions) > len(self.directions)
+        return bool(np.count_nonzero(self.directions) > len(self.directions))
 
     def contains(self, u: np.ndarray) -> np.ndarray:
         lower, upper, _ = np.reshape(self.intervals, (-1, 3)).T

@@ -61,6 +61,12 @@ class Chains:
         self.log_mass = 0.0
         self._sizes = {self._nudged: settings.FIRST_MOVE, self._redrawn: settings.FIRST_MOVE}
 
+    def restart(self, particles: Batch, log_mass: float) -> None:
+        """Go on from a sample of the true target that was found in some other way."""
+        self.target = Target(1.0, 0.0, 1.0)
+        self.particles = particles
+        self.log_mass = log_mass
+
     def run(self, floor: float = -math.inf) -> bool:
         """Go on to the true target. False if the particles die out or their mass passes `floor`."""
         for _ in range(settings.MOST_CHAIN_LEVELS):

@@ -26,6 +26,13 @@ class Line(NamedTuple):
     offsets: np.ndarray
 
 
+class _Found(NamedTuple):
+    """`Switches` at many points, on the host."""
+
+    value: np.ndarray
+    level: np.ndarray
+
+
 def switch_lines(session: Session, reach: float) -> list[Line]:
     """The lines through the model's comparisons, within `reach` of the origin."""
     if not has_switches(session.problem):
@@ -58,10 +65,10 @@ def _kernel(problem: Problem, u: Float[Array, " d"]) -> Switches:
     return problem.switches(u)
 
 
-def _switches(session: Session, u: Points) -> Switches:
+def _switches(session: Session, u: Points) -> _Found:
     session.spend(len(u))
     found = session.batched(_kernel, most=settings.SWITCH_BATCH)(u)
-    return Switches(*(np.nan_to_num(column.astype(float)) for column in found))
+    return _Found(*(np.nan_to_num(column.astype(float)) for column in found))
 
 
 def _normals(session: Session) -> Rows:
@@ -100,14 +107,14 @@ def _branch_offsets(session: Session, direction: np.ndarray, reach: float) -> np
         offsets = np.append(offsets, middles)
         order = np.argsort(offsets)
         offsets = offsets[order]
-        found = Switches(*(np.vstack(pair)[order] for pair in zip(found, more)))
+        found = _Found(*(np.vstack(pair)[order] for pair in zip(found, more)))
     changes = (np.diff(found.level, axis=0) != 0).any(1)
     runs = np.split(offsets, np.flatnonzero(changes) + 1)
     middles = np.array([run[len(run) // 2] for run in runs if 0 not in run])
     return middles[np.argsort(np.abs(middles))[: settings.MOST_BRANCHES]]
 
 
-def _may_hide_band(found: Switches) -> np.ndarray:
+def _may_hide_band(found: _Found) -> np.ndarray:
     """Intervals in which two comparisons change, or beside which one nearly changes."""
     changed = np.diff(found.level, axis=0) != 0
     size = np.abs(found.value)

@@ -1,8 +1,8 @@
-"""Wide Gaussians about the design points at which the failure surface bends toward the origin.
+"""The curvature of the failure surface at design points, and the Gaussians that it calls for.
 
-Such a surface holds mass beside its design point and in front of its tangent plane, where the
-point's own thin Gaussian never looks. In many dimensions a fit to samples cannot find that, but
-gradients can.
+A surface that bends toward the origin holds mass beside its design point and in front of its
+tangent plane, where the point's own thin Gaussian never looks. One that bends away holds less, in
+a narrower region. In many dimensions a fit to samples finds neither, but gradients do.
 """
 
 from collections.abc import Callable
@@ -18,47 +18,66 @@ from .._run.session import Session
 from . import settings
 from .descent import Probe, Walk, walk_together
 from .design_points import DesignPoint, by_mass
-from .laplace import new_directions
+from .laplace import Region, new_directions
 
 _BELOW_POLE = 1 - 1e-9  # the saddlepoint equation has a pole at one over the largest curvature
 
 
+class Paraboloid(NamedTuple):
+    """The surface at a design point, in coordinates in which `frame` is a standard normal."""
+
+    frame: Component
+    beta: float
+    outward: np.ndarray
+    axes: np.ndarray  #: the principal directions that were probed, as columns
+    curvatures: np.ndarray  #: toward the origin: along each axis, then in all other directions
+
+
 class Bend(NamedTuple):
     component: Component
-    gain: float  #: the mass beyond that of the tangent plane, as a multiple of it
+    log_extra: float  #: the mass beyond that of the tangent plane
 
 
-def with_bends(
-    session: Session, points: list[DesignPoint], mixture: GaussianProposal
-) -> GaussianProposal:
+def follow_bends(
+    session: Session, points: list[DesignPoint]
+) -> tuple[list[DesignPoint], list[Bend]]:
+    """The points, narrowed where their surface bends away; and the bends toward the origin."""
+    if session.dimension <= settings.FULL_FIT_DIMENSIONS or not points:
+        return points, []
+    ranked = by_mass(points)
+    masses = special.softmax([point.log_mass for point in ranked])
+    count = int((masses > settings.BENT_POINT_SHARE).sum())
+    heaviest = ranked[: min(count, settings.BENT_POINTS + session.traits.parts)]
+    walks = [(point.cell.confine(paraboloid_at(session, point)), point.part) for point in heaviest]
+    bends = []
+    for k, surface in enumerate(walk_together(session, walks)):
+        if surface is None:
+            continue
+        if not session.traits.has_factor:
+            ranked[k] = ranked[k]._replace(region=narrowed(ranked[k].region, surface))
+        bend = bend_toward_origin(surface)
+        if bend is not None:
+            component = ranked[k].cell.embed(bend.component)
+            bends.append(Bend(component, bend.log_extra + ranked[k].log_mass))
+    return ranked, bends
+
+
+def with_bends(mixture: GaussianProposal, log_mass: float, bends: list[Bend]) -> GaussianProposal:
     """The mixture, with defensive Gaussians whose shares are the mass that it may be missing."""
-    if session.dimension <= settings.FULL_FIT_DIMENSIONS:
+    if not bends:
         return mixture
-    heaviest = by_mass(points)[: settings.BENT_POINTS + session.traits.parts]
-    masses = special.softmax([point.log_mass for point in heaviest])
-    heaviest = heaviest[: int((masses > settings.BENT_POINT_SHARE).sum())]
-    walks = [(point.cell.confine(bend_at(session, point)), point.part) for point in heaviest]
-    bends = walk_together(session, walks)
-    components = [
-        point.cell.embed(bend.component) for point, bend in zip(heaviest, bends) if bend is not None
-    ]
-    if not components:
-        return mixture
-    missing = np.array([mass * bend.gain for bend, mass in zip(bends, masses) if bend is not None])
+    missing = np.exp([bend.log_extra - log_mass for bend in bends])
     most = settings.MOST_BEND_SHARE / (1 + mixture.defensive)
     share = min(missing.sum() / (1 + missing.sum()), most)
     return GaussianProposal.of(
-        mixture.components + components,
+        mixture.components + [bend.component for bend in bends],
         np.append((1 - share) * mixture.weights, share * missing / missing.sum()),
-        mixture.defensive + len(components),
+        mixture.defensive + len(bends),
     )
 
 
-def bend_at(session: Session, point: DesignPoint) -> Walk[Bend | None]:
-    """The saddlepoint Gaussian of the paraboloid at a design point, unless that is nearly flat.
-
-    It works in coordinates in which the point's Gaussian, before any margin cuts it, is standard.
-    """
+def paraboloid_at(session: Session, point: DesignPoint) -> Walk[Paraboloid | None]:
+    """None where there is no surface to speak of, or it lies too near the origin to matter."""
     here = point.probe
     if session.traits.has_margin:
         frame = point.region.uncut
@@ -83,22 +102,45 @@ def bend_at(session: Session, point: DesignPoint) -> Walk[Bend | None]:
     curvatures, axes = np.linalg.eigh(inner + inner.T)
     # Directions outside the basis are taken to bend as the flattest within it.
     outside = np.full(session.dimension - len(basis), curvatures[np.abs(curvatures).argmin()])
-    curvatures = np.append(curvatures, outside).clip(0) / 2
-    if beta * curvatures.sum() < settings.LEAST_BEND:
+    curvatures = np.append(curvatures, outside) / 2
+    return Paraboloid(frame, beta, outward, basis[1:].T @ axes, curvatures)
+
+
+def bend_toward_origin(surface: Paraboloid) -> Bend | None:
+    """The saddlepoint Gaussian, with its extra mass as a multiple of the tangent plane's."""
+    curvatures = surface.curvatures.clip(0)
+    if surface.beta * curvatures.sum() < settings.LEAST_BEND:
         return None
-    tilt = saddlepoint(beta, curvatures)
-    variances = 1 / (1 - tilt * curvatures)
-    widened = 1 + settings.BEND_WIDENING * (variances[: len(axes)] - 1)
+    shift, variances, log_gain = saddlepoint(surface.beta, curvatures)
+    probed = surface.axes.shape[1]
+    variances[:probed] = 1 + settings.BEND_WIDENING * (variances[:probed] - 1)
+    log_extra = np.log(np.expm1(min(log_gain, settings.MOST_BEND_GAIN)))
+    return Bend(_gaussian(surface, shift, 1.0, variances), log_extra)
+
+
+def narrowed(region: Region, surface: Paraboloid) -> Region:
+    """The region behind a surface that bends away from the origin."""
+    curvatures = np.minimum(surface.curvatures, 0)
+    if -surface.beta * curvatures.sum() < settings.LEAST_NARROWING:
+        return region
+    shift, variances, log_gain = saddlepoint(surface.beta, curvatures)
+    tail = 1 / (surface.beta + shift)  # the mean depth behind the surface
+    depth = tail**2 + ((curvatures * variances) ** 2).sum() / 2
+    component = _gaussian(surface, shift + tail, settings.TAIL_WIDENING * depth, variances)
+    return region._replace(component=component, log_mass=region.log_mass + log_gain)
+
+
+def _gaussian(surface: Paraboloid, shift: float, depth: float, variances: np.ndarray) -> Component:
+    """`shift` and the variance `depth` are along the normal; `variances` follow the curvatures."""
+    frame = surface.frame
     shape = Component(
-        np.zeros(session.dimension),
-        np.column_stack([outward, basis[1:].T @ axes]),
-        np.sqrt(np.append(1.0, widened)),
+        np.zeros(len(frame.mean)),
+        np.column_stack([surface.outward, surface.axes]),
+        np.sqrt(np.append(depth, variances[: surface.axes.shape[1]])),
         np.sqrt(variances[-1]),
     )
-    mean = here.u + (tilt - beta) * frame.stretch(outward)
-    log_gain = (tilt - beta) ** 2 / 2 + np.log(variances).sum() / 2
-    gain = np.expm1(min(log_gain, settings.MOST_BEND_GAIN))
-    return Bend(composed(mean, frame, shape, settings.AXIS_TOLERANCE), gain)
+    mean = frame.mean + shift * frame.stretch(surface.outward)
+    return composed(mean, frame, shape, settings.AXIS_TOLERANCE)
 
 
 def _turns_of_normal(
@@ -133,10 +175,21 @@ def _turns_of_normal(
     return basis, turns
 
 
-def saddlepoint(beta: float, curvatures: np.ndarray) -> float:
-    """The tilt t at which t + sum(k / (2 - 2 t k)) = beta, for curvatures k toward the origin."""
-    return scipy.optimize.brentq(
-        lambda tilt: tilt + (curvatures / (1 - tilt * curvatures)).sum() / 2 - beta,
-        -curvatures.sum(),
-        min(beta, _BELOW_POLE / curvatures.max()),
+class Saddlepoint(NamedTuple):
+    shift: float  #: from the design point, outward
+    variances: np.ndarray
+    log_gain: float  #: the paraboloid's mass over the tangent plane's
+
+
+def saddlepoint(beta: float, curvatures: np.ndarray) -> Saddlepoint:
+    """At the tilt t for which t + sum(k / (2 - 2 t k)) = beta. The curvatures k share one sign."""
+    total = curvatures.sum()
+    if total > 0:
+        bracket = (-total, min(beta, _BELOW_POLE / curvatures.max()))
+    else:
+        bracket = (beta, beta - total)
+    tilt = scipy.optimize.brentq(
+        lambda t: t + (curvatures / (1 - t * curvatures)).sum() / 2 - beta, *bracket
     )
+    variances = 1 / (1 - tilt * curvatures)
+    return Saddlepoint(tilt - beta, variances, (tilt - beta) ** 2 / 2 + np.log(variances).sum() / 2)

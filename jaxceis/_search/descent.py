@@ -164,7 +164,11 @@ def _line_search(here: Probe, step: _Step, on_surface: bool) -> Walk[tuple[Probe
     penalty = max(settings.PENALTY_FACTOR * abs(step.multiplier), least_penalty)
 
     def merit(at: Probe) -> float:
-        return at.cost + penalty * _violation(at.margin, on_surface)
+        violation = _violation(at.margin, on_surface)
+        slope_there = float(np.linalg.norm(at.d_margin))
+        if here.fails and 0 < settings.OTHER_UNITS * slope_there < slope:
+            violation *= slope / slope_there
+        return at.cost + penalty * violation
 
     predicted = here.gradient @ step.direction - penalty * _violation(here.margin, on_surface)
     length = min(1.0, float(settings.LONGEST_STEP / np.linalg.norm(step.direction)))

@@ -39,7 +39,7 @@ def replicate(
     Importance sampling counts each point's weight up to a cap, so the regions that the search
     found are kept, and no weight is heavy. Markov chains count what lies above the cap.
     """
-    pilot = _drawn(session, proposal, generator, settings.PILOT_POINTS)
+    pilot = _drawn(session, proposal, generator, settings.REPLICATE_PARTICLES)
     log_mean = special.logsumexp(pilot.log_ratio + pilot.log_target) - math.log(len(pilot.u))
     log_cap = log_mean + math.log(settings.TRUSTED_WEIGHT)
     drawn = _drawn(session, proposal, generator, settings.REPLICATE_PARTICLES)
@@ -110,7 +110,7 @@ class Replicates(Sampler):
         generator = streams.generator(stage.count)
         found = replicate(self.session, stage.proposal, generator, self.scale)
         # The guide only stands in for the integrand: true samples at a few points correct it.
-        size = settings.PILOT_POINTS
+        size = settings.SAMPLED_POINTS
         log_total = special.logsumexp(found.log_masses)
         weights = normalised(found.log_masses) if log_total > -np.inf else np.ones(len(found.u))
         picks = resample(generator, weights, size)

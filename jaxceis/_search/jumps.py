@@ -21,8 +21,9 @@ from .comparisons import Line, switch_lines
 from .descent import Probe, descend, probe, walk_together
 from .design_points import DesignPoint, DesignPoints, Picker, Start, by_mass, log_total
 from .exploration import has_smooth_guide, is_cheap, latin_hypercube
+from .pool import Pool
 from .profiles import Stretch, log_conditional, profile
-from .scans import DOWN, UP, Jump, Scan
+from .scans import UP, Jump, Scan, before_first_jump
 
 _ALIGNED = 0.99  # the cosine above which two directions are the same
 
@@ -56,7 +57,10 @@ class JumpSearch:
             self._push_from(heaviest[0].u, heaviest[0].cell)
 
     def _push_from(self, u: np.ndarray, cell: Cell) -> None:
-        base = self._probe(u)
+        [base] = probe(self.session, u[None], np.array([WHOLE]), exact=cell.is_oblique)
+        base = base._replace(
+            d_margin=cell.free_part(base.d_margin), d_log_factor=cell.free_part(base.d_log_factor)
+        )
         if base.is_lost:
             return
         moves = [
@@ -65,11 +69,11 @@ class JumpSearch:
             for offset in line.offsets
             if abs(offset - line.direction @ u) > 0
         ]
-        scan = Scan(self.session, base, UP)
+        scan = Scan.upward(self.session, base)
         shown = scan.jumps(np.reshape(moves, (-1, len(u))))
         pushed = scan.jumps_along_axes(-self.reach - u) + scan.jumps_along_axes(self.reach - u)
         for jump, direction in self._crossings(scan, shown, pushed):
-            if np.linalg.norm(cell.directions @ direction) < _ALIGNED:
+            if _is_new(direction, cell):
                 self._follow(u + jump.move, np.vstack([cell.directions, direction]), once=True)
 
     def _crossings(
@@ -87,19 +91,30 @@ class JumpSearch:
             crossings.append((jump, normal))
             if np.count_nonzero(normal) > 1:
                 covered.append(normal)
-                self._remember(normal, scan.base.u + (jump.move if scan.sense == UP else 0))
+                self._remember(normal, scan.u + (jump.move if scan.sense == UP else 0))
         return crossings
 
     def _remember(self, normal: np.ndarray, behind: np.ndarray) -> None:
         if all(abs(normal @ line.direction) < _ALIGNED for line in self.lines):
             self.lines.append(Line(normal, np.array([normal @ behind])))
 
-    def forced_points(self) -> Batch:
-        """Wide points at which the model's own switches are thrown, a few or many at a time."""
+    def wide_points(self) -> Batch:
+        """More points to explain, at which known switches are thrown, a few or many at a time."""
         generator = self.session.generator
         costly, cheap = settings.FORCED_POINTS
-        count = cheap if is_cheap(self.session.traits) else costly
+        count = min(int(settings.WIDE_POINTS_SHARE * self.session.evaluations), 2 * cheap)
+        if self.lines:
+            count = max(count, cheap if is_cheap(self.session.traits) else costly)
+        if count < costly:
+            return Pool(self.session.dimension).batch
         u = settings.FORCED_SCALE * latin_hypercube(generator, count, self.session.dimension)
+        if self.lines and self.points.found:
+            # A narrow region fails at no wide point. Just short of a design point, any gain shows.
+            modes = np.array(
+                [point.u for point in by_mass(self.points.found)[: settings.MOST_BASES]]
+            )
+            near = u[:: settings.NEAR_EVERY]
+            near[:] = settings.NEAR_SHARE * generator.choice(modes, len(near))
         odds = np.geomspace(1 / (1 + len(self.lines)), settings.MOST_FORCED_SHARE, count)
         for direction, offsets in self.lines:
             forced = generator.random(count) < odds
@@ -108,32 +123,64 @@ class JumpSearch:
         return Batch(u, np.zeros(count), *self.session.guide(u))
 
     def explain(self, seen: Batch, count: int) -> None:
-        """Find what the failure needs at `count` unexplained points at a time, while that pays."""
+        """Find what the failure needs at `count` unexplained points at a time, while that pays.
+
+        Descents that got stuck come first, since a jump may be what stopped them.
+        """
+        stuck = [point for point in by_mass(self.points.free) if not point.converged]
+        for point in stuck[: settings.STUCK_SUSPECTS]:
+            self.return_to_medians(point.u)
         for _ in range(settings.ROUNDS):
             sound = [point for point in self.points.found if point.converged]
             before = len(self.points.found)
             for u in self._picker.unexplained(sound, seen, count):
-                self._return_to_medians(u)
+                self.return_to_medians(u)
             least = log_total(self.points.found) + np.log(settings.SIGNIFICANT)
             if not log_total(self.points.found[before:]) > least:
                 break
+        self._drop_stuck()
 
-    def _return_to_medians(self, u: np.ndarray) -> None:
-        """Hold the variables that cannot go back to their medians without a jump."""
-        base = self._probe(u)
-        if base.is_lost:
-            return
-        oblique = [line.direction for line in self.lines if np.count_nonzero(line.direction) > 1]
-        moves = [-(direction @ u) * direction for direction in oblique if direction @ u]
-        scan = Scan(self.session, base, DOWN)
-        shown = scan.jumps(np.reshape(moves, (-1, len(u))))
-        needed = self._crossings(scan, shown, scan.jumps_along_axes(-u)[: settings.MOST_HELD])
-        if needed:
-            self._follow(u, np.array([normal for _, normal in needed[: settings.MOST_HELD]]))
+    def _drop_stuck(self) -> None:
+        """A descent that stuck at the edge of a cell overrates its mass, and is needed no more."""
+        found = self.points.found
+        cells = [point.cell for point in found if point.cell.intervals]
 
-    def _probe(self, u: np.ndarray) -> Probe:
-        """Differences would step out of a narrow band, so a model with switches is spared them."""
-        return probe(self.session, u[None], np.array([WHOLE]), exact=bool(self.lines))[0]
+        def is_stuck(point: DesignPoint) -> bool:
+            if point.converged or point.cell.intervals:
+                return False
+            return any(cell.contains((1 + settings.STUCK_GAP) * point.u) for cell in cells)
+
+        self.points.found = [point for point in found if not is_stuck(point)]
+
+    def return_to_medians(self, u: np.ndarray) -> None:
+        """Hold the directions in which a point cannot go back to the origin without a jump."""
+        held = np.empty((0, len(u)))
+        while len(held) < settings.MOST_HELD:
+            cell = Cell.through(u, _exactly_orthonormal(held))
+            scan = before_first_jump(self.session, u, cell.on_slice(0 * u))
+            normal = None if scan is None else self._normal_at(scan, cell)
+            if normal is None:
+                break
+            held = np.vstack([held, normal])
+        if len(held):
+            self._follow(u, held)
+
+    def _normal_at(self, scan: Scan, cell: Cell) -> np.ndarray | None:
+        """Of the jump just beside a scan's point, unless the cell holds that direction already."""
+        edge = scan.u
+        lines = [line.direction for line in self.lines if _is_new(line.direction, cell)]
+        directions = np.reshape(lines, (-1, len(edge)))
+        for longest in (settings.SHORT_MOVE, np.inf):
+            shifts = -np.clip(directions @ edge, -longest, longest)
+            on_lines = scan.jumps(shifts[:, None] * directions)
+            on_axes = [] if on_lines else scan.jumps_along_axes(-np.clip(edge, -longest, longest))
+            on_axes = [jump for jump in on_axes if _is_new(unit(jump.move), cell)]
+            if on_axes:  # together they point across an oblique jump, and one alone may graze it
+                on_axes = [Jump(np.sum([jump.move for jump in on_axes], 0), on_axes[0].size)]
+            for _, normal in self._crossings(scan, on_lines, on_axes):
+                if _is_new(normal, cell):
+                    return normal
+        return None
 
     def _follow(self, u: np.ndarray, held: Rows, once: bool = False) -> None:
         """Find the cells along `held` that matter, and the design point in each."""
@@ -213,6 +260,10 @@ def _forecast(cell: Cell, log_conditional: float, stretches: tuple[Stretch, ...]
     other = Cell(cell.directions[held], tuple(stretches[k].interval for k in held))
     is_own = all(s.interval.holds(old.offset) for s, old in zip(stretches, cell.intervals))
     return _Forecast(other, log_conditional + sum(changes), is_own)
+
+
+def _is_new(direction: np.ndarray, cell: Cell) -> bool:
+    return bool(np.linalg.norm(cell.directions @ direction) < _ALIGNED)
 
 
 def _exactly_orthonormal(directions: Rows) -> Rows:

@@ -89,7 +89,9 @@ class Pool:
         """
         batch = self.batch
         weights, power = _evened(batch.log_ratio + log_target, wanted)
-        if power > settings.MILD_POWER and effective_size(weights) >= wanted:
+        # A raised threshold lets in points of the prior, which would drag a fair fit back there.
+        enough = min(wanted, settings.FIT_POINTS[0])
+        if power > settings.MILD_POWER and effective_size(weights) >= enough:
             return Softened(weights, power, 0.0)
         margins = np.sort(np.maximum(batch.margin, 0))
         ratio, tries = settings.EXPONENTS

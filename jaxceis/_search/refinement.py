@@ -4,13 +4,13 @@ import numpy as np
 from scipy import special
 
 from .._numerics.tally import effective_size, normalised
-from .._proposals.adaptation import broadened, defended, refit, undefended, with_component
+from .._proposals.adaptation import broadened, defended, joined, refit, undefended, with_component
 from .._proposals.base import Proposal
 from .._proposals.gaussian import GaussianProposal
 from .._run.session import Session
 from . import settings
 from .batch import Batch, record, stalled
-from .exploration import has_smooth_guide
+from .exploration import has_smooth_guide, is_cheap
 from .pool import Pool, Softened
 
 
@@ -93,6 +93,9 @@ class Refinement:
             return chosen, 0
         is_stuck = self._is_stuck(target, support)
         creeps = not self.few_dimensions and self._spent >= settings.LEVELS_IN_MANY * self.size
+        is_audited = is_cheap(session.traits) and session.traits.bounded
+        if not arrived and creeps and threshold == 0 and is_audited:
+            return fitted, 0  # a few heavy points, whose region the audit can find
         if not arrived and (is_stuck or creeps):
             raise stalled(support > 0)
         if not arrived:
@@ -183,7 +186,20 @@ class Refinement:
             choices = self._sharpened()
             log_aim = self.pool.log_flattened(settings.FLATTENED_SHARES[-1])
         best = min(choices, key=lambda choice: self.pool.second_moment(choice, log_aim))
+        best = self._hedged(best, log_aim)
         return patched(best, self.pool) if self.few_dimensions else best
+
+    def _hedged(self, best: GaussianProposal, log_aim: np.ndarray) -> GaussianProposal:
+        """Half of the samples stay with the design points, unless that costs much.
+
+        A fit to few points in many dimensions looks better on those points than it is.
+        """
+        if self.found is None or self.session.dimension <= settings.FULL_FIT_DIMENSIONS:
+            return best
+        both = joined(undefended(best), undefended(self.found), settings.HEDGE_SHARE)
+        hedged = self._defended(both)
+        allowed = settings.HEDGE_COST * self.pool.second_moment(best, log_aim)
+        return hedged if self.pool.second_moment(hedged, log_aim) < allowed else best
 
     def _sharpened(self) -> list[GaussianProposal]:
         """Fits to the posterior itself, with more and more of the flattened one for its tails."""

@@ -70,6 +70,9 @@ DESCENT_TOLERANCE = 0.03
 SURFACE_SLACK = 0.1
 #: The merit function's penalty over the Lagrange multiplier; above one, the penalty is exact.
 PENALTY_FACTOR = 1.5
+#: A margin whose slope is this many times smaller is another mode's, in other units. Measured in
+#: the first mode's units it would look close to failing, and lure the descent out of its region.
+OTHER_UNITS = 3
 #: Armijo's share of the predicted fall that a step must achieve.
 SUFFICIENT_FALL = 1e-4
 #: Tries of a line search on a margin, where failing ones mean a kink or a jump.
@@ -176,9 +179,22 @@ SHAKES = 6
 SHAKE = 0.1
 #: The step in each variable that measures the tilt of an oblique jump,
 TILT_STEP = 0.05
-#: the steepest tilt allowed for, and the halvings that resolve it to a thousandth.
-STEEPEST_TILT = 8
-TILT_HALVINGS = 13
+#: and for each of two passes, the steepest tilt allowed for and the halvings that resolve it.
+TILT_PASSES = ((8, 7), (2, 11))
+#: A move this short, from just beside a jump, crosses that jump and no other.
+SHORT_MOVE = 0.25
+#: Pieces in which the way from an unexplained point to the origin is searched for a jump,
+RAY_PIECES = 8
+#: and the standard deviations that the margin is taken to span along it.
+RAY_DEVIATIONS = 10
+#: Unexplained points tested at a time, at least and at most, if the model is cheap or has jumped.
+MANY_SUSPECTS = (12, 48)
+#: Among many variables curvature leaves many points unexplained, so one is tested for so many.
+VARIABLES_PER_SUSPECT = 4
+#: Descents that got stuck, and are tested too.
+STUCK_SUSPECTS = 2
+#: One that is within this share of its radius of a cell is at the cell's edge, which is rough.
+STUCK_GAP = 0.01
 #: Directions held at once. A failure that needs more switches is left to the audit.
 MOST_HELD = 4
 #: The first spacing of points along a line.
@@ -218,6 +234,12 @@ FORCED_POINTS = (256, 2048)
 FORCED_SCALE = 3.0
 #: with up to this share of them thrown at once.
 MOST_FORCED_SHARE = 0.7
+#: Every so many of them lie instead this share of the way to a design point.
+NEAR_EVERY = 4
+NEAR_SHARE = 0.85
+#: Where descents are dear, as on a black box of many variables, wide points are cheap beside them.
+#: So there are at least this share of the evaluations so far, switches or none.
+WIDE_POINTS_SHARE = 0.05
 
 # Bends
 
@@ -238,6 +260,8 @@ SURFACE_THICKNESS = 0.5
 FAINT_TURNS = (0.002, 0.2)
 #: Beta times the summed curvatures, below which a bend adds under a tenth to the mass.
 LEAST_BEND = 0.2
+#: The same for a bend away from the origin, below which it takes under a quarter of the mass.
+LEAST_NARROWING = 0.6
 #: Widens the saddlepoint Gaussian, since real surfaces are no paraboloids.
 BEND_WIDENING = 1.3
 #: Caps the logarithm of the mass that one bend claims.
@@ -340,6 +364,10 @@ FLATTENING = 3.5
 COVERED_ARMS = 3.3
 #: Shares of the flattened fit to try beside the sharp one.
 BROAD_SHARES = (0.3, 0.5, 0.75)
+#: The share of the final proposal that stays with the unrefined Gaussians,
+HEDGE_SHARE = 0.5
+#: unless that multiplies the second moment by this.
+HEDGE_COST = 1.5
 #: Components added in one level.
 MOST_NEW_COMPONENTS = 3
 #: Effective points that each component needs: in all, and for each variable.
@@ -404,6 +432,8 @@ AUDIT_OPERATIONS = 2e9
 OPERATIONS_PER_NUMBER = (8, 64)
 #: A model that affords fewer evaluations than this is audited only if its guide jumps.
 LEAST_AUDIT = 10_000
+#: A costly model is audited too if that adds no more than this share to the search so far.
+AUDIT_SHARE = 0.5
 #: The least and the most particles.
 AUDIT_PARTICLES = (256, 1024)
 #: The width at which they start: a switch of probability 1e-7 is then on once in 25 times.
@@ -416,18 +446,21 @@ MISSED_INFLUENCE = 0.5
 MISSED_WEIGHT = 25
 #: The final stage is taken to be no longer than under this second moment, which may be overrated.
 USUAL_SECOND_MOMENT = 20
-#: Missed mass counts from this share of the c.o.v.: low, since chains can understate it threefold.
-MISSED_SHARE = 0.15
+#: Missed mass counts from this share of the c.o.v.: at first, since chains can understate it
+#: threefold, and after a repair, when little is likely to be left and the next resort is dear.
+MISSED_COVS = (0.15, 0.5)
 #: Further moves of chains that found missed mass, so that relatives drift apart before a fit.
 MIXING_MOVES = 32
 #: Descents and tests for jumps that start from its points.
-MISSED_STARTS = 4
+MISSED_STARTS = 8
 #: Times that missed mass is added to the proposal, before the fallback takes over.
 AUDIT_REPAIRS = 2
 #: The least and the most of the samples that it gets at first, since its mass is rough.
 MISSED_SHARES = (0.1, 0.8)
 #: Clusters of missed points that get a Gaussian each time,
 MOST_CLUSTERS = 6
+#: their share beside the design points that missed points lead to,
+CLUSTER_SHARE = 0.5
 #: and the steps in which each settles on its members.
 CLUSTER_STEPS = 4
 
@@ -449,10 +482,10 @@ WIDE_EXCESS = 1.5
 WIDE_AGREEMENT = 0.8
 #: with a c.o.v. of one replicate below this.
 WIDE_COV = 0.25
-#: Points of each pilot, and those that carry the replicate's by-products.
-PILOT_POINTS = 256
+#: Points that carry the replicate's by-products.
+SAMPLED_POINTS = 256
 #: Weights of the proposal are trusted up to this many times their mean.
-TRUSTED_WEIGHT = 10
+TRUSTED_WEIGHT = 100
 #: No one replicate may hold more than this share of the estimate.
 REPLICATE_SHARE = 0.15
 #: The least that a replicate costs, in evaluations for each of its particles.
@@ -460,6 +493,9 @@ REPLICATE_COST = 4
 
 # Repair and safeguards
 
+#: A long search means many regions, whose rare, heavy weights a short final stage would not see.
+#: So that stage is at least half as long as the search, up to this many samples.
+LEAST_FINAL_SAMPLES = 2048
 #: The heaviest final samples, from which a second search descends.
 REPAIR_STARTS = 3
 #: The weight of the design points that it finds, beside one for the old mixture.

@@ -13,7 +13,7 @@ from .._run.session import Session
 from .._status import Status, Stopped
 from . import settings
 from .batch import Batch
-from .curvature import with_bends
+from .curvature import Bend, follow_bends, with_bends
 from .design_points import DesignPoints, by_mass, log_total, mixture_of, significant
 from .exploration import (
     affordable_evaluations,
@@ -21,6 +21,7 @@ from .exploration import (
     exploration_for,
     explore,
     has_smooth_guide,
+    is_cheap,
 )
 from .jumps import JumpSearch
 from .members import descend_for_members
@@ -53,16 +54,11 @@ def _surveyed(points: DesignPoints, pool: Pool, breadth: float, start: Proposal 
         heaviest = np.argsort(-start.weights[: start.aimed])[: settings.EARLIER_STARTS + parts]
         points.descend_from(start.centres[heaviest])
     jumps = JumpSearch(points)
-    if _is_too_dear_to_scan(jumps):
-        _descend_from_explored(points, pool.batch, round(breadth * exploration.starts))
-        return Survey(points, _covering_mixture(points, _enumerate_regions(points, pool)), jumps)
-    jumps.push_outward()
-    seen = pool.batch.joined(jumps.forced_points()) if jumps.lines else pool.batch
+    if not _is_too_dear_to_scan(jumps):
+        jumps.push_outward()
     _descend_from_explored(points, pool.batch, round(breadth * exploration.starts))
-    suspects = exploration.suspects
-    if jumps.jumped or jumps.lines:
-        suspects = settings.ROUND_STARTS[1]
-    jumps.explain(seen, round(breadth * suspects))
+    seen = pool.batch.joined(jumps.wide_points())
+    jumps.explain(seen, round(breadth * _suspects(session, exploration, jumps)))
     ridge = _enumerate_regions(points, pool)
     return Survey(points, _covering_mixture(points, ridge), jumps)
 
@@ -73,6 +69,17 @@ def _is_too_dear_to_scan(jumps: JumpSearch) -> bool:
     if traits.black_box or jumps.lines or not has_smooth_guide(traits):
         return False
     return affordable_evaluations(traits) < jumps.session.dimension
+
+
+def _suspects(session: Session, exploration: settings.Exploration, jumps: JumpSearch) -> int:
+    """How many unexplained points to test for a jump: more, where that is cheap or promising."""
+    least, most = settings.MANY_SUSPECTS
+    by_dimension = min(session.dimension // settings.VARIABLES_PER_SUSPECT, most)
+    if jumps.jumped or jumps.lines or is_cheap(session.traits):
+        return max(least, by_dimension)
+    if has_smooth_guide(session.traits):
+        return exploration.suspects
+    return max(exploration.suspects, by_dimension)
 
 
 def _curvature_probes(session: Session, effort: float) -> int:
@@ -143,22 +150,25 @@ def _covering_mixture(
     points: DesignPoints, ridge: GaussianProposal | None
 ) -> GaussianProposal | None:
     """The design points' Gaussians, and more for the mass that lies between and beside them."""
-    mixture = ridge or _free_mixture(points)
+    session = points.session
+    bends: list[Bend] = []
+    mixture = ridge
+    if ridge is None:
+        on_paths = points.add_path_points()
+        points.found, bends = follow_bends(session, points.found)
+        mixture = _free_mixture(points, on_paths)
     in_cells = [point for point in points.found if point.cell.intervals]
     switched = mixture_of(in_cells)
+    log_mass = log_total(points.found)
     if mixture is not None and switched is not None:
-        share = np.exp(log_total(in_cells) - log_total(points.found))
-        mixture = joined(mixture, switched, share)
+        mixture = joined(mixture, switched, np.exp(log_total(in_cells) - log_mass))
     mixture = mixture or switched
-    if mixture is None or ridge is not None:
-        return mixture
-    return with_bends(points.session, points.found, mixture)
+    return mixture and with_bends(mixture, log_mass, bends)
 
 
-def _free_mixture(points: DesignPoints) -> GaussianProposal | None:
+def _free_mixture(points: DesignPoints, on_paths: int) -> GaussianProposal | None:
     session = points.session
     parts = session.traits.parts
-    on_paths = points.add_path_points()
     mixture = mixture_of(points.free)
     if mixture is None:
         return None

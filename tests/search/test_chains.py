@@ -78,9 +78,9 @@ def test_an_audit_passes_a_good_proposal(session_of):
 
 def test_an_audit_finds_a_missed_region_and_covers_it(session_of):
     found, missed = audited(session_of(30, switched))
-    assert missed.share > 0.5
+    assert abs(missed.log_mass - np.log(sf(4) * sf(1))) < 3
     mixture = covering(found, missed.particles)
-    assert mixture.means[mixture.weights.argmax(), :2] == pytest.approx([1.5, 4.2], abs=0.2)
+    assert mixture.weights @ mixture.means[:, :2] == pytest.approx([1.5, 4.2], abs=0.2)
 
 
 def test_the_audit_is_sized_by_the_work_inside_jits_and_loops(session_of):

@@ -16,7 +16,7 @@ from jaxceis._search.cells import Interval
 from jaxceis._search.comparisons import has_switches, switch_lines
 from jaxceis._search.descent import probe
 from jaxceis._search.profiles import profile
-from jaxceis._search.scans import UP, Scan
+from jaxceis._search.scans import Scan
 from jaxceis._search.survey import second_opinion
 
 sf = stats.norm.sf
@@ -24,7 +24,7 @@ sf = stats.norm.sf
 
 def scan_from_origin(session):
     [base] = probe(session, np.zeros((1, session.dimension)), np.array([WHOLE]))
-    return Scan(session, base, UP)
+    return Scan.upward(session, base)
 
 
 @pytest.mark.parametrize("limits", [(4, np.inf), (-np.inf, -1), (-0.5, 2), (3, 3.001)])

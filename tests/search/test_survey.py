@@ -7,7 +7,7 @@ import pytest
 from scipy import special, stats
 
 from jaxceis._problems.base import WHOLE
-from jaxceis._search.curvature import bend_at
+from jaxceis._search.curvature import follow_bends
 from jaxceis._search.descent import descend, walk_together
 from jaxceis._search.design_points import DesignPoints, Picker, log_total, mixture_of
 from jaxceis._search.exploration import explore, latin_hypercube, local_maxima
@@ -71,16 +71,16 @@ def test_only_points_of_an_unknown_region_are_unexplained(session_of):
     assert not len(Picker().unexplained(points.found, seen, 4))
 
 
-@pytest.mark.parametrize("curvature", [0.0, 0.15])
+@pytest.mark.parametrize("curvature", [-0.25, 0.0, 0.15])
 def test_a_bend_claims_the_mass_that_breitung_gives(session_of, curvature):
     session = session_of(20, lambda u: 4 - u[:, 0] - curvature / 2 * u[:, 1] ** 2)
-    [point] = points_from(session, [np.zeros(20)]).found
-    [bend] = walk_together(session, [(bend_at(session, point), WHOLE)])
-    if curvature:
-        assert 1 + bend.gain == pytest.approx((1 - 4 * curvature) ** -0.5, rel=0.1)
-        assert np.linalg.norm(bend.component.stretch(np.eye(20)[1])) > 1.4
-    else:
-        assert bend is None
+    [point], bends = follow_bends(session, points_from(session, [np.zeros(20)]).found)
+    log_mass = special.logsumexp([point.log_mass] + [bend.log_extra for bend in bends])
+    assert np.exp(log_mass) == pytest.approx(stats.norm.sf(4) / (1 - 4 * curvature) ** 0.5, rel=0.1)
+    assert len(bends) == (curvature > 0)
+    component = bends[0].component if bends else point.region.component
+    width = np.linalg.norm(component.stretch(np.eye(20)[1]))
+    assert width == pytest.approx((1 - 4 * curvature) ** -0.5, rel=0.15)
 
 
 def test_a_ring_is_a_ridge_and_separate_planes_are_not(session_of):
@@ -114,8 +114,7 @@ def test_descents_and_their_gaussians_hold_no_square_matrix(session_of):
 
     session.slopes = slopes
     tracemalloc.start()
-    [point] = points_from(session, np.ones((4, d))).found
-    [bend] = walk_together(session, [(bend_at(session, point), WHOLE)])
+    _, bends = follow_bends(session, points_from(session, np.ones((4, d))).found)
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
-    assert bend is not None and peak < 8 * d * d / 2
+    assert bends and peak < 8 * d * d / 2
