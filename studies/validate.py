@@ -134,6 +134,7 @@ def generated(pick, seeds):
     runs = {}
     for key, (name, case) in enumerate(cases.items()):
         run = jc.estimate(case.build(), key=key, progress=False)
+        print(f"{key + 1} of {len(cases)}: {case.errors(run):+.2f}", end="\r", file=sys.stderr)
         runs[name] = (run.converged, case.errors(run), run.route == "chains", run.evaluations)
         if not (run.converged and abs(case.errors(run)) < 3):
             row(name, run.status.name, f"{case.errors(run):+.1f}")

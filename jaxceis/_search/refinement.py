@@ -108,6 +108,9 @@ class Refinement:
         """Refit the mixture to the hardest target that the pool supports, and return that."""
         wanted = int(np.clip(self.session.dimension, *settings.FIT_POINTS))
         target = self.pool.softened(log_aim, wanted, self.session.traits.has_factor)
+        is_early = self._spent <= settings.GATHERING_LEVELS * self.size
+        if self.found and is_early and target.threshold > 0 and support > settings.GATHERING_POINTS:
+            return target
         if target.weights.any():
             self.mixture = refit(self.mixture, self.anchors, self.pool.batch.u, target.weights)
         if target.threshold == 0 and self.few_dimensions and support > 0:

@@ -337,6 +337,10 @@ CHECK_LEVEL_SHARE = 0.4
 CHECK_EFFECTIVE_SHARE = 0.5
 #: The least and the most effective points for a fit; between them, one for each variable.
 FIT_POINTS = (30, 100)
+#: Design points whose Gaussians have this many effective points are not given up for a softer
+#: target at once: they get this many levels to gather more.
+GATHERING_POINTS = 5
+GATHERING_LEVELS = 4
 #: Effective points that support a final fit.
 SUPPORT = Size(least=100, per_dimension=4, per_component=0)
 #: On top of that: in all, for each further component, and for each variable of its covariance.
