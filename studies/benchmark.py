@@ -10,6 +10,7 @@ import numpy as np
 import numpy_ceis
 from large_runs import host, problems
 from reading import readers
+from scaling import responses, steps
 from tables import header, row, verdict
 from timing import process, timed
 from waiting import edits, speed
@@ -196,6 +197,8 @@ PARTS = {
         problems,
         memory,
         growth,
+        responses,
+        steps,
         tall,
         gradient,
         reduction,

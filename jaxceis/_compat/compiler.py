@@ -1,11 +1,12 @@
 """Options that make XLA's compiler for CPUs quicker and safer. None of them slows a kernel."""
 
 import functools
+from typing import Any
 
 import jax
 
 #: An XLA that refuses these is offered them again without the first, and so on.
-_CPU_OPTIONS: dict[str, bool | int] = {
+_CPU_OPTIONS: dict[str, Any] = {
     # These two compile sooner. Each can go when the benchmark's compile times are no worse without.
     "xla_cpu_use_fusion_emitters": False,
     "xla_llvm_disable_expensive_passes": True,
@@ -17,7 +18,7 @@ _CPU_OPTIONS: dict[str, bool | int] = {
 
 
 @functools.cache
-def compiler_options(platform: str) -> dict[str, bool | int]:
+def compiler_options(platform: str) -> dict[str, Any]:
     """Those that suit a platform, as far as this XLA has them."""
     if platform != "cpu":
         return {}

@@ -51,13 +51,13 @@ class _Effort(NamedTuple):
 _FEW = 2
 _EFFORT_IF_FEW = _Effort(entries=2, depths=4)
 _USUAL_EFFORT = _Effort(entries=1, depths=4)
-#: With many responses, counting their entries is most of the cost.
+#: With many responses of few channels, counting their entries is most of the cost.
 _MANY = 32
 _EFFORT_IF_MANY = _Effort(entries=1, depths=2)
 
 
 def _effort(response: Response) -> _Effort:
-    if response.responses > _MANY:
+    if response.responses > _MANY and response.mixing is not None:
         return _EFFORT_IF_MANY
     if response.responses * response.noise_shape[0] <= _FEW and response.colour is None:
         return _EFFORT_IF_FEW

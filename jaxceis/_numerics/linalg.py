@@ -19,6 +19,8 @@ _TINY_ORDER = 4
 #: With this many rows, and multiplications, a product keeps a CPU busy by itself.
 _BUSY_ROWS = 4
 _BUSY_PRODUCT = 8000
+#: From this many states, one squaring costs more than dozens of steps of a single row.
+_LARGE_ORDER = 100
 #: Up to this length, a convolution with one sequence is quicker as a product than by FFT.
 _SHORT_SEQUENCE = 256
 #: Power iterations that balance a norm, and the share of the last scale that keeps each positive.
@@ -139,7 +141,8 @@ def orbit(rows: Float[Array, "rows n"], change: Float[Array, "n n"], doublings: 
         )
         return Orbit(moved, _squared(change, doublings))
 
-    if len(rows) < _BUSY_ROWS or rows.size * len(change) < _BUSY_PRODUCT:
+    is_busy = len(rows) >= _BUSY_ROWS and rows.size * len(change) >= _BUSY_PRODUCT
+    if not is_busy and len(change) < _LARGE_ORDER:
         return by_doubling()
     return jax.lax.platform_dependent(cpu=by_steps, default=by_doubling)
 

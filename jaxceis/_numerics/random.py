@@ -1,7 +1,6 @@
 """Random numbers: one key for every sample index, and fast normals with deep tails."""
 
 import enum
-import functools
 import itertools
 import math
 from typing import Any
@@ -147,7 +146,10 @@ def normal_from_bits(
     square = angle * angle
 
     def polynomial(coefficients: tuple[float, ...]) -> Array:
-        return jnp.asarray(functools.reduce(lambda total, c: total * square + c, coefficients))
+        total = jnp.full_like(square, coefficients[0])
+        for coefficient in coefficients[1:]:
+            total = total * square + coefficient
+        return total
 
     return radius * angle * polynomial(_SINE_NUMERATOR) / polynomial(_SINE_DENOMINATOR)
 

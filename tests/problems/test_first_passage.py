@@ -147,7 +147,8 @@ def test_a_coarse_step_is_warned_of(omega, method):
 
 def test_a_singular_mass_is_a_model_error():
     def model(x):
-        return jc.Structure(np.ones((2, 2)) * x["m"], 1.0, np.eye(2), [1, 0], [1, 0])
+        """One that is singular at the medians too would be condensed."""
+        return jc.Structure(1 + (x["m"] < 1.1) * np.eye(2), 1.0, np.eye(2), [1, 0], [1, 0])
 
     inputs = jc.Inputs({"m": jc.LogNormal(1.0, 0.1)})
     problem = jc.FirstPassage(inputs, model, jc.WhiteNoise(1.0), 1.0, duration=1.0, dt=0.1)
