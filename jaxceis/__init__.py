@@ -33,9 +33,11 @@ from ._io.storage import load, save
 from ._methods.auto import Auto
 from ._methods.cross_entropy import CrossEntropy
 from ._methods.form import FORM
+from ._methods.line_sampling import LineSampling
 from ._methods.monte_carlo import MonteCarlo
 from ._methods.quantile import QuantileCrossEntropy
 from ._methods.sequential import SequentialImportanceSampling
+from ._methods.sorm import SORM
 from ._methods.subset import SubsetSimulation
 from ._methods.surrogate import Surrogate
 from ._problems.black_box import BlackBox
@@ -59,6 +61,8 @@ from ._responses import (
     response_std,
     rice_approximation,
 )
+from ._sobol.indices import sobol_indices
+from ._sobol.table import SobolIndex, SobolIndices
 from ._status import Status
 from ._studies import fragility, simplifications
 
@@ -100,6 +104,7 @@ __all__ = [
     "Level",
     "Lifetime",
     "LimitState",
+    "LineSampling",
     "LogNormal",
     "Marginal",
     "Measurement",
@@ -112,9 +117,12 @@ __all__ = [
     "ReliabilityWarning",
     "ResponseSpectrum",
     "Result",
+    "SORM",
     "Sensitivities",
     "SequentialImportanceSampling",
     "ShiftedNormal",
+    "SobolIndex",
+    "SobolIndices",
     "Spectrum",
     "StateSpace",
     "Status",
@@ -153,6 +161,7 @@ __all__ = [
     "series",
     "shear_building",
     "simplifications",
+    "sobol_indices",
 ]
 
 

@@ -29,10 +29,15 @@ _METHODS: dict[str, Callable[[], Method]] = {
     "cross-entropy": jc.CrossEntropy,
     "monte-carlo": jc.MonteCarlo,
     "quantile": jc.QuantileCrossEntropy,
+    "quantile-variance": lambda: jc.QuantileCrossEntropy(objective="variance"),
     "sequential": jc.SequentialImportanceSampling,
     "subset": jc.SubsetSimulation,
     "surrogate": jc.Surrogate,
     "form": jc.FORM,
+    "sorm": jc.SORM,
+    "sorm-hohenbichler": lambda: jc.SORM("hohenbichler"),
+    "sorm-tvedt": lambda: jc.SORM("tvedt"),
+    "line-sampling": jc.LineSampling,
 }
 _OPTIONS = ("target_cov", "samples", "max_evaluations", "max_seconds", "checkpoint", "batch_size")
 _JSON_FIELDS = (

@@ -25,7 +25,10 @@ class Status(enum.Enum):
         "try SubsetSimulation; or, under a published method, Auto or more samples_per_level."
     )
     MISSED_REGION = "Part of the failure region may have been missed. Check with another method."
-    NO_DESIGN_POINT = "FORM found no design point: g may be flat, kinked or never zero. Use Auto."
+    NO_DESIGN_POINT = (
+        "The search found no design point: g may be flat, kinked or never zero. Use Auto."
+    )
+    TOO_CURVED = "SORM's formula has no value for the curvatures of this surface. Use Auto."
     UNEXPLAINED_DATA = (
         "No sample can explain the data: the likelihood was zero wherever it was tried. Check the "
         "measurements, their units and their errors, and that the prior allows them."

@@ -25,6 +25,7 @@ from ._problems.updated import Updated
 from ._responses import failing_history
 from ._run import kernels
 from ._run.batches import Batched
+from ._sobol.table import SobolIndices
 
 __all__ = [
     "convergence",
@@ -34,6 +35,7 @@ __all__ = [
     "over_time",
     "posterior",
     "sensitivities",
+    "sobol_indices",
     "spectrum",
 ]
 
@@ -58,6 +60,8 @@ _SPAN = (0.001, 0.999)
 _BINS_FACTOR = 2.5
 _BINS_RANGE = (8, 40)
 _BATCH = 512
+#: Two bars of `sobol_indices` share a row, and leave a gap to the next.
+_BAR_HEIGHT = 0.4
 #: The vertical axes of `failing_response`, in peaks: the load gets the lowest quarter.
 _RESPONSE_RANGE = np.array([-1.87, 1.1])
 _LOAD_RANGE = np.array([-1.05, 7.35])
@@ -253,6 +257,23 @@ def sensitivities(table: Sensitivities, ax: Axes | None = None, *, most: int = 1
     ax.barh(names, sizes, xerr=errors, color=np.where(sizes > 0, "C3", "C0"))
     ax.axvline(0, color="k", lw=0.8)
     ax.set_xlabel("elasticity, d ln P / d ln p")
+    return ax
+
+
+def sobol_indices(indices: SobolIndices, ax: Axes | None = None, *, most: int = 12) -> Axes:
+    """The total and first-order indices of the inputs that matter most, with 95% error bars."""
+    ax = _axes(ax)
+    names = list(indices)[:most][::-1]
+    rows = np.arange(len(names))
+    totals = [(indices[name].total, indices[name].total_error) for name in names]
+    firsts = [(indices[name].first, indices[name].first_error) for name in names]
+    for bars, side, title in ((totals, 1, "total"), (firsts, -1, "first order")):
+        sizes, errors = np.transpose(bars)
+        ax.barh(rows + side * _BAR_HEIGHT / 2, sizes, _BAR_HEIGHT, xerr=_Z_95 * errors, label=title)
+    ax.set_yticks(rows, names)
+    ax.set_xlim(left=0)
+    ax.set_xlabel("share of the variance of the failure indicator")
+    ax.legend()
     return ax
 
 

@@ -9,7 +9,8 @@ import jaxceis as jc
 
 PAGE = Path(__file__).parents[1] / "docs" / "api.md"
 SECTIONS = {
-    "Verbs": "estimate fragility simplifications log_probability sensitivity design save load",
+    "Verbs": "estimate fragility simplifications log_probability sensitivity "
+    "sobol_indices design save load",
     "Problems": "FirstPassage LimitState series parallel BlackBox Lifetime ductile brittle "
     "Updated Measurement Inequality",
     "Inputs": "Inputs Marginal Normal LogNormal Gumbel Weibull Gamma Exponential Uniform "
@@ -19,8 +20,9 @@ SECTIONS = {
     "ResponseSpectrum",
     "Methods": "Auto MonteCarlo CrossEntropy Gaussian GaussianMixture VonMisesFisherNakagami "
     "ShiftedNormal fit QuantileCrossEntropy SequentialImportanceSampling SubsetSimulation "
-    "Surrogate FORM",
-    "Results": "Result Status Curve WeightedSamples Sensitivities Derivative Design Level",
+    "Surrogate FORM SORM LineSampling",
+    "Results": "Result Status Curve WeightedSamples Sensitivities Derivative "
+    "SobolIndices SobolIndex Design Level",
     "Kernels": "impulse_response response response_std crossing_rate rice_approximation "
     "conditional_probability failing_history",
     "Errors": "ModelError CheckpointError ReliabilityWarning",
@@ -40,6 +42,7 @@ MEMBERS = {
     "FirstPassage": "noise_shape",
     "Model": "dof ground_load frequencies",
     "Result": "beta evidence interval",
+    "SobolIndices": "first total",
     "Curve": "hazard",
     "WeightedSamples": "mean std",
 }

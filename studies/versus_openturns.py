@@ -1,4 +1,4 @@
-"""Auto beside OpenTURNS' cross-entropy and subset methods, on the 16 public limit states.
+"""Auto, SORM and LineSampling beside OpenTURNS' methods, on the 16 public limit states.
 
 The cost is the mean number of evaluations, scaled to a real (root mean square) error of 5% by the
 square of the error found. OpenTURNS gets several sample sizes, and is credited with its best.
@@ -7,6 +7,7 @@ It runs in a separate process under a time limit, since it can stall.
 
 import multiprocessing
 import time
+import warnings
 
 import numpy as np
 from references import BENCHMARKS, STATIC
@@ -14,11 +15,21 @@ from tables import header, row, verdict
 
 import jaxceis as jc
 
-SEEDS, SECONDS = 20, 6.0
+SEEDS = 20
+FEWEST_SEEDS = 5
+SECONDS = 6.0
 SIZES = {"cross entropy": (500, 2000, 8000), "subset": (2000, 10_000)}
+#: OpenTURNS checks its c.o.v. after each block of lines. Ours first checks after as many.
+LINES_IN_BLOCK = 96
+MOST_BLOCKS = 100
+#: Our lines are given up on a problem where the first run needs more evaluations.
+LINES_BUDGET = 200_000
+STALLS = "stalls or is far off"
+REFUSALS = (RuntimeError, TypeError, ValueError)
 
 
-def _run(name, method, size, seed):
+def _event(name, seed):
+    """Failure, and the function that counts its evaluations."""
     import openturns as ot
 
     ot.Log.Show(ot.Log.NONE)
@@ -35,20 +46,71 @@ def _run(name, method, size, seed):
         len(columns), 1, func_sample=lambda x: g(np.asarray(x).T, np)[:, None]
     )
     vector = ot.CompositeRandomVector(model, ot.RandomVector(ot.JointDistribution(columns)))
-    event = ot.ThresholdEvent(vector, ot.LessOrEqual(), 0.0)
+    return ot.ThresholdEvent(vector, ot.LessOrEqual(), 0.0), model
+
+
+def _run(name, method, size, seed):
+    import openturns as ot
+
+    event, model = _event(name, seed)
     algorithm = (
         ot.SubsetSampling if method == "subset" else ot.StandardSpaceCrossEntropyImportanceSampling
     )(event)
     algorithm.setMaximumOuterSampling(size // 100)
     algorithm.setBlockSize(100)
+    return _simulated(algorithm, model)
+
+
+def _simulated(algorithm, model):
     start = time.perf_counter()
     try:
         algorithm.run()
-    except (RuntimeError, TypeError, ValueError):
+    except REFUSALS:
         return None
     result = algorithm.getResult()
     p, half = result.getProbabilityEstimate(), 1.96 * result.getStandardDeviation()
     return p, p - half, p + half, model.getEvaluationCallsNumber(), time.perf_counter() - start
+
+
+def _analysis(kind, event):
+    """FORM's or SORM's result from the mean, by the first of three solvers that succeeds."""
+    import openturns as ot
+
+    for solver in (ot.AbdoRackwitz(), ot.SQP(), ot.Cobyla()):
+        solver.setStartingPoint(event.getAntecedent().getMean())
+        solver.setMaximumCallsNumber(10_000)
+        algorithm = getattr(ot, kind)(solver, event)
+        try:
+            algorithm.run()
+            return algorithm.getResult()
+        except REFUSALS:
+            continue
+    return None
+
+
+def _run_sorm(name):
+    event, model = _event(name, 0)
+    result = _analysis("SORM", event)
+    try:
+        return result and (result.getEventProbabilityBreitung(), model.getEvaluationCallsNumber())
+    except REFUSALS:
+        return None
+
+
+def _run_lines(name, seed):
+    """Toward FORM's design point, with the root strategy that looks for every root."""
+    import openturns as ot
+
+    event, model = _event(name, seed)
+    form = _analysis("FORM", event)
+    if form is None:
+        return None
+    algorithm = ot.LineSampling(event, form.getStandardSpaceDesignPoint(), ot.SafeAndSlow())
+    algorithm.setSearchOppositeDirection(True)
+    algorithm.setBlockSize(LINES_IN_BLOCK)
+    algorithm.setMaximumOuterSampling(MOST_BLOCKS)
+    algorithm.setMaximumCoefficientOfVariation(0.05)
+    return _simulated(algorithm, model)
 
 
 class Worker:
@@ -57,12 +119,12 @@ class Worker:
     def __init__(self):
         self.pool = None
 
-    def __call__(self, *arguments):
+    def __call__(self, function, *arguments):
         if self.pool is None:
             self.pool = multiprocessing.get_context("spawn").Pool(1)
             self.pool.apply(_run, ("R-S", "subset", 1000, 0))  # so that no import is timed
         try:
-            return self.pool.apply_async(_run, arguments).get(SECONDS)
+            return self.pool.apply_async(function, arguments).get(SECONDS)
         except multiprocessing.TimeoutError:
             self.close()
             return None
@@ -81,26 +143,35 @@ def score(runs, truth):
     return cost, np.mean((low <= truth) & (truth <= high)), np.median(seconds)
 
 
+def _their_runs(worker, *arguments):
+    """Runs with one seed after another, as time allows; none if too few of them end."""
+    runs = []
+    deadline = time.perf_counter() + SECONDS
+    while len(runs) < SEEDS and (len(runs) < FEWEST_SEEDS or time.perf_counter() < deadline):
+        run = worker(*arguments, len(runs))
+        if run is None:
+            break
+        runs.append(run)
+    return runs if len(runs) >= FEWEST_SEEDS else []
+
+
 def theirs(worker, name, method):
     scores = []
     for size in SIZES[method]:
-        runs, start = [], time.perf_counter()
-        while len(runs) < SEEDS and (len(runs) < 5 or time.perf_counter() - start < SECONDS):
-            if (run := worker(name, method, size, len(runs))) is None:
-                break
-            runs.append(run)
-        if len(runs) >= 5:
+        runs = _their_runs(worker, _run, name, method, size)
+        if runs:
             scores.append(score(runs, STATIC[name].probability))
             if scores[-1][0] <= np.mean([run[3] for run in runs]):  # at 5% already
                 break
     return min(scores, default=(np.inf, np.nan, np.nan))
 
 
-def ours(name):
-    problem, runs = STATIC[name].build(), []
+def ours(name, method=jc.Auto()):
+    problem = STATIC[name].build()
+    runs = []
     for seed in range(SEEDS):
         start = time.perf_counter()
-        result = jc.estimate(problem, key=seed)
+        result = jc.estimate(problem, method, key=seed)
         runs.append(
             (
                 result.probability,
@@ -113,14 +184,52 @@ def ours(name):
 
 
 def _cell(cost, coverage, seconds):
-    return (
-        f"{cost:,.0f}, {coverage:.0%}, {seconds:.2f} s"
-        if np.isfinite(cost)
-        else "stalls or is far off"
+    return f"{cost:,.0f}, {coverage:.0%}, {seconds:.2f} s" if np.isfinite(cost) else STALLS
+
+
+def _quietly(name, method, **options):
+    with warnings.catch_warnings(action="ignore", category=jc.ReliabilityWarning):
+        return jc.estimate(STATIC[name].build(), method, key=0, **options)
+
+
+def _our_sorm(name):
+    result = _quietly(name, jc.SORM())
+    if not result.converged:
+        return "no value"
+    cell = _sorm_cell(name, result.probability, result.evaluations)
+    return f"{cell}, warns" if result.warnings else cell
+
+
+def _our_lines(name):
+    if not _quietly(name, jc.LineSampling(), max_evaluations=LINES_BUDGET).converged:
+        return f"not converged in {LINES_BUDGET:,}"
+    return _cell(*ours(name, jc.LineSampling())[0])
+
+
+def _sorm_cell(name, probability, evaluations):
+    return f"{probability / STATIC[name].probability:.3g}, {evaluations:,}"
+
+
+def static_methods(names=tuple(STATIC)):
+    header(
+        "SORM: over the true value, evaluations. Lines: evaluations to a real 5%, coverage, time",
+        *("Problem", "SORM", "OpenTURNS' SORM", "LineSampling", "OpenTURNS' LineSampling"),
     )
+    worker = Worker()
+    for name in names:
+        sorm = worker(_run_sorm, name)
+        lines = _their_runs(worker, _run_lines, name)
+        row(
+            name,
+            _our_sorm(name),
+            _sorm_cell(name, *sorm) if sorm else "no value",
+            _our_lines(name),
+            _cell(*score(lines, STATIC[name].probability)) if lines else STALLS,
+        )
+    worker.close()
 
 
-def main():
+def sampling_methods():
     header(
         "Evaluations to a real 5%, coverage, time a run", "Problem", "Auto", "Auto, cold", *SIZES
     )
@@ -131,3 +240,8 @@ def main():
         wins += own[0] < min(other[0] for other in others)
     worker.close()
     verdict(f"Auto needs the fewest evaluations on {wins} of 16. At least 12", wins >= 12)
+
+
+def main():
+    sampling_methods()
+    static_methods()

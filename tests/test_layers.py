@@ -19,7 +19,7 @@ LAYERS = [
         "_proposals",
     ),
     *("_problems", "_io", "_run", "_search", "_surrogate", "_methods", "_estimate", "_responses"),
-    *("_gradients", "_studies", "fe", "plot", "examples", "__init__", "__main__"),
+    *("_gradients", "_sobol", "_studies", "fe", "plot", "examples", "__init__", "__main__"),
 ]
 
 

@@ -19,7 +19,7 @@ from .._checks import whole_number
 from .._errors import ReliabilityWarning
 from .._estimate import check_problem, estimate
 from .._inputs.inputs import label
-from .._io.result import table
+from .._io.result import aligned, table
 from .._numerics.random import Key, Streams
 from .._problems.base import Problem
 from .derivatives import check_differentiable, evaluations
@@ -108,10 +108,7 @@ class Sensitivities(Mapping[str, Derivative]):
         ]
 
     def __repr__(self) -> str:
-        cells = self._cells()
-        widths = [max(map(len, column)) for column in zip(*cells)]
-        lines = ["  ".join(map(str.ljust, row, widths)).rstrip() for row in cells]
-        return "\n".join(lines + self._footer())
+        return "\n".join(aligned(self._cells()) + self._footer())
 
     def _repr_html_(self) -> str:
         header, *rows = self._cells()

@@ -125,6 +125,7 @@ class Result(eqx.Module):
     names: tuple[str, ...] | None = None  #: of the responses, in the order of `shares`
     route: str | None = None  #: of `Auto`: "mixture", or "chains" where no mixture fitted
     crash_probability: float | None = None  #: of the samples at which a black box crashed
+    curvatures: Float[np.ndarray, " tangents"] | None = None  #: of `SORM`, in rising order
 
     def __post_init__(self) -> None:
         if self.status is None:
@@ -211,6 +212,12 @@ def _largest_shares(shares: Float[np.ndarray, " responses"], names: tuple[str, .
     if len(others):
         parts.append(f"{len(others)} more {others.sum():.0%}")
     return ", ".join(parts)
+
+
+def aligned(cells: Sequence[Sequence[str]]) -> list[str]:
+    """The lines of a table in plain text."""
+    widths = [max(map(len, column)) for column in zip(*cells)]
+    return ["  ".join(map(str.ljust, row, widths)).rstrip() for row in cells]
 
 
 def table(header: list[str], rows: Sequence[Sequence[str]]) -> str:

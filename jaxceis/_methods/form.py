@@ -2,7 +2,8 @@
 
 import dataclasses
 import math
-from typing import ClassVar
+from collections.abc import Sequence
+from typing import ClassVar, NamedTuple
 
 import numpy as np
 from scipy import special
@@ -24,12 +25,31 @@ _OFF_SURFACE = 1e-3
 _OFF_NORMAL = 0.02
 #: Design points this far apart are distinct, and within this much in beta^2 / 2 both matter.
 _DISTINCT = 0.5
-_COMPARABLE = 3
+COMPARABLE = 3
 
 _APPROXIMATE = Ending(
     Status.CONVERGED, "A first-order approximation, with no error bar. Check it with Auto."
 )
-_SEVERAL = "FORM found several design points and counts one, so its probability is off. Use Auto."
+
+
+class Nearest(NamedTuple):
+    """The most probable design point, and whether there are others that matter."""
+
+    probe: Probe
+    has_others: bool
+
+    @property
+    def slope(self) -> float:
+        return float(np.linalg.norm(self.probe.d_margin))
+
+    @property
+    def direction(self) -> np.ndarray:
+        """The unit normal of the surface, toward failure."""
+        return -self.probe.d_margin / self.slope
+
+    @property
+    def beta(self) -> float:
+        return float(self.direction @ self.probe.u + self.probe.margin / self.slope)
 
 
 class FORM(Method):
@@ -43,55 +63,60 @@ class FORM(Method):
     refused: ClassVar[tuple[str, ...]] = ("target_cov", "samples", "start", "checkpoint")
 
     def check(self, problem: Problem) -> None:
-        traits = problem.traits
-        is_limit_state = traits.has_margin and not traits.has_factor and not problem.denominator
-        if not is_limit_state or not problem.inputs.dimension:
-            raise ValueError(
-                "FORM needs a LimitState with random inputs. Use Auto for other problems."
-            )
+        check_limit_state(self, problem)
 
     def integrate(self, job: Job) -> Integral:
         session, _ = job.resume()
         session.announce("finding the design point")
         try:
-            points = _design_points(session)
+            return Integral(self._approximate(session), session)
         except Stopped as stop:
-            if session.broken.count:
-                raise session.model_error() from None
             stage = Stage(evaluations=session.evaluations)
             return Integral(self.conclude(stage, math.nan, math.nan, stop.ending), session)
-        return Integral(self._result(session, points), session)
 
-    def _result(self, session: Session, points: list[Probe]) -> Result:
-        best, *others = points
-        slope = np.linalg.norm(best.d_margin)
-        direction = -best.d_margin / slope
-        beta = direction @ best.u + best.margin / slope
-        several = any(
-            np.linalg.norm(other.u - best.u) > _DISTINCT and other.cost < best.cost + _COMPARABLE
-            for other in others
-        )
+    def _approximate(self, session: Session) -> Result:
+        point = nearest_design_point(session)
+        return self._result(session, point, special.log_ndtr(-point.beta), _APPROXIMATE)
+
+    def _result(self, session: Session, point: Nearest, log_p: float, ending: Ending) -> Result:
         inputs = session.problem.inputs
-        stage = Stage(evaluations=session.evaluations)
+        x = inputs.from_normal(point.probe.u)
+        several = (
+            f"{type(self).__name__} found several design points and counts one, so its probability "
+            "is off. Use Auto."
+        )
         return dataclasses.replace(
-            self.conclude(stage, special.log_ndtr(-beta), math.nan, _APPROXIMATE),
-            design_point={name: np.asarray(x) for name, x in inputs.from_normal(best.u).items()},
-            importance_factors=dict(zip(inputs.labels, (direction**2).tolist())),
-            warnings=(_SEVERAL,) if several else (),
+            self.conclude(Stage(evaluations=session.evaluations), log_p, math.nan, ending),
+            design_point={name: np.asarray(value) for name, value in x.items()},
+            importance_factors=dict(zip(inputs.labels, (point.direction**2).tolist())),
+            warnings=(several,) if point.has_others else (),
         )
 
 
-def _design_points(session: Session) -> list[Probe]:
-    """The most probable first. Starts off the origin get past a zero gradient or a saddle."""
+def check_limit_state(method: Method, problem: Problem) -> None:
+    if not problem.is_limit_state:
+        raise ValueError(
+            f"{type(method).__name__} needs a LimitState with random inputs. Use Auto for other "
+            "problems."
+        )
+
+
+def nearest_design_point(session: Session, more_starts: Sequence[np.ndarray] = ()) -> Nearest:
+    """Starts off the origin get past a zero gradient or a saddle."""
+    broken_before = session.broken.count
     offset = session.generator.standard_normal(session.dimension)
     offset /= np.linalg.norm(offset)
-    starts = (0 * offset, offset, -offset)
+    starts = (0 * offset, offset, -offset, *more_starts)
     walks = [(descend(u, _TOLERANCE, on_surface=True), WHOLE) for u in starts]
-    ends = [end.probe for end in walk_together(session, walks, exact=True)]
-    points = sorted(filter(_is_design_point, ends), key=lambda point: point.cost)
-    if not points:
+    ends = [end.probe for end in walk_together(session, walks, exact=True) if end is not None]
+    best = min(filter(_is_design_point, ends), key=lambda point: point.cost, default=None)
+    if best is None and session.broken.count > broken_before:
+        raise session.model_error()
+    if best is None:
         raise Stopped(Status.NO_DESIGN_POINT)
-    return points
+    # The corner of a parallel system is no design point, but holds probability all the same.
+    others = [end for end in ends if end.fails and np.linalg.norm(end.u - best.u) > _DISTINCT]
+    return Nearest(best, any(other.cost < best.cost + COMPARABLE for other in others))
 
 
 def _is_design_point(here: Probe) -> bool:

@@ -48,11 +48,7 @@ class ImportanceSampling(Method):
         return self.search(session, failed.proposal)
 
     def check(self, problem: Problem) -> None:
-        if problem.inputs.dimension > MOST_DIMENSIONS:
-            raise ValueError(
-                f"{problem.inputs.dimension} random variables are past the limit of "
-                f"{MOST_DIMENSIONS} for importance sampling. Use SubsetSimulation or MonteCarlo."
-            )
+        check_dimension(problem)
 
     def integrate(self, job: Job) -> Integral:
         session, stage = job.resume()
@@ -141,6 +137,14 @@ class ImportanceSampling(Method):
                 "may be too narrow for the error bar to hold. Raise samples_per_level.",
             )
         return proposal if has_smooth_guide(session.traits) else safeguarded(session, proposal)
+
+
+def check_dimension(problem: Problem) -> None:
+    if problem.inputs.dimension > MOST_DIMENSIONS:
+        raise ValueError(
+            f"{problem.inputs.dimension} random variables are past the limit of "
+            f"{MOST_DIMENSIONS} for importance sampling. Use SubsetSimulation or MonteCarlo."
+        )
 
 
 def _kept_back(goal: Goal) -> int:

@@ -7,15 +7,17 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from .._checks import fraction, positive_number, whole_number
+from .._checks import fraction, one_of, positive_number, whole_number
 from .._compile.programs import compiled, engine
 from .._problems.base import Problem
 from .._proposals.base import Proposal
 from .._proposals.families import Family, ShiftedNormal, check_family
 from .._proposals.gaussian import GaussianProposal
+from .._proposals.variance import least_variance
 from .._run.session import Session
 from .._search.batch import stalled
 from .._search.levels import Levels, Population, Weighting
+from .._search.survey import safeguarded
 from .importance_sampling import ImportanceSampling
 
 #: The fewest points to fit to.
@@ -30,6 +32,10 @@ class QuantileCrossEntropy(ImportanceSampling):
     Each threshold must fall by `min_step` times the first. If it does not, the quantile is
     lowered until it does; if none will do, the level is drawn again, `growth` times larger.
     The default `family` shifts the mean of a standard normal, as the paper does.
+
+    With `objective="variance"`, one more level picks the member of the family whose weights have
+    the least variance (Kolanek and Jendo, section 3). It draws from every design point that can be
+    found, since that variance is ruled by the regions that cross entropy neglects.
     """
 
     quantile: float
@@ -37,6 +43,7 @@ class QuantileCrossEntropy(ImportanceSampling):
     growth: float
     min_step: float
     family: Family
+    objective: str
 
     def __init__(
         self,
@@ -46,6 +53,7 @@ class QuantileCrossEntropy(ImportanceSampling):
         growth: float = 2.0,
         min_step: float = 0.01,
         family: Family | None = None,
+        objective: str = "cross_entropy",
     ):
         self.quantile = fraction("quantile", quantile)
         self.min_step = fraction("min_step", min_step)
@@ -54,6 +62,12 @@ class QuantileCrossEntropy(ImportanceSampling):
         if growth <= 1:
             raise ValueError(f"growth must be above 1; got {growth!r}.")
         self.family = ShiftedNormal() if family is None else check_family(family)
+        self.objective = one_of("objective", objective, "cross_entropy", "variance")
+
+    def describe(self) -> list[str]:
+        """Checkpoints from before there was a choice of objective do not name the default."""
+        described = super().describe()
+        return described[:-1] if self.objective == "cross_entropy" else described
 
     def check(self, problem: Problem) -> None:
         if problem.traits.has_factor:
@@ -65,7 +79,21 @@ class QuantileCrossEntropy(ImportanceSampling):
 
     def search(self, session: Session, start: Proposal | None) -> Proposal:
         levels = Levels(session)
-        proposal = start or GaussianProposal.standard(session.dimension)
+        proposal = self._climb(levels, start or GaussianProposal.standard(session.dimension))
+        return self._least_variance(levels, proposal) if self.objective == "variance" else proposal
+
+    def _least_variance(self, levels: Levels, fitted: Proposal) -> Proposal:
+        size = self.samples_per_level
+        population = levels.draw(safeguarded(levels.session, fitted), size)
+        failing = compiled(_elite)(population, np.array(size), np.array(0.0))
+        if int(failing.size) < _FEWEST:
+            raise stalled(levels.found)
+        log_weights = failing.weighting.log_weights
+        proposal = least_variance(self.family, population.u, log_weights, levels.key_data())
+        levels.record(proposal, failing.weighting)
+        return proposal
+
+    def _climb(self, levels: Levels, proposal: Proposal) -> Proposal:
         size = self.samples_per_level
         threshold = math.inf
         least_step = 0.0
@@ -75,7 +103,7 @@ class QuantileCrossEntropy(ImportanceSampling):
             highest = max(threshold - least_step, 0.0)
             elite = compiled(_elite)(population, np.array(wanted), np.array(highest))
             if int(elite.size) < _FEWEST:
-                session.record(proposal, threshold=threshold)
+                levels.session.record(proposal, threshold=threshold)
                 if size > _MOST_GROWTH * self.samples_per_level:
                     raise stalled(levels.found)
                 size = math.ceil(self.growth * size)

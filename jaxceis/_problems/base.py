@@ -143,6 +143,12 @@ class Problem(eqx.Module):
         return None
 
     @property
+    def is_limit_state(self) -> bool:
+        """Whether there are random inputs, and the sign of one function of them is all there is."""
+        is_margin_alone = self.traits.has_margin and not self.traits.has_factor
+        return is_margin_alone and self.denominator is None and self.inputs.dimension > 0
+
+    @property
     def unconditioned(self) -> "Problem":
         """The same problem without its data."""
         return self

@@ -18,6 +18,7 @@ SAMPLERS = [
     jc.QuantileCrossEntropy(),
     jc.SequentialImportanceSampling(),
     jc.SubsetSimulation(),
+    jc.LineSampling(),
     jc.MonteCarlo(),
 ]
 
@@ -126,7 +127,7 @@ def bowl(x):
     return 1 + x["u"][0] ** 2
 
 
-@pytest.mark.parametrize("method", [*SAMPLERS, jc.FORM()], ids=name)
+@pytest.mark.parametrize("method", [*SAMPLERS, jc.FORM(), jc.SORM()], ids=name)
 def test_impossible_failure_is_said_to_be_not_found(method):
     apart = jc.Inputs({"r": jc.Uniform(2.0, 3.0), "s": jc.Uniform(0.0, 1.0)})
     for problem in (jc.LimitState(apart, gap), jc.LimitState(normals(1), bowl)):

@@ -16,6 +16,7 @@ def test_the_progress_bar(capsys):
 
 
 METHODS = [jc.Auto(), jc.CrossEntropy(), jc.MonteCarlo(), jc.SubsetSimulation(), jc.FORM()]
+METHODS += [jc.SORM(), jc.LineSampling()]
 
 
 @pytest.mark.parametrize("method", METHODS, ids=lambda method: type(method).__name__)
