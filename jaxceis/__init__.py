@@ -15,6 +15,7 @@ from ._estimate import estimate
 from ._gradients.log_probability import log_probability
 from ._gradients.sensitivity import Derivative, Sensitivities, sensitivity
 from ._inputs.discrete import Bernoulli, Discrete, Poisson
+from ._inputs.field import RandomField
 from ._inputs.gamma_beta import Beta, Gamma
 from ._inputs.inputs import Inputs
 from ._inputs.marginals import (
@@ -113,6 +114,7 @@ __all__ = [
     "Normal",
     "Poisson",
     "QuantileCrossEntropy",
+    "RandomField",
     "ReducedModel",
     "ReliabilityWarning",
     "ResponseSpectrum",

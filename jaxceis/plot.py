@@ -137,8 +137,13 @@ def spectrum(load: ResponseSpectrum, ax: Axes | None = None, **style: Any) -> Ax
     return ax
 
 
+def _entries(problem: Problem) -> list[str]:
+    inputs = problem.inputs
+    return [label(n, index) for n in inputs.random_names for index in np.ndindex(inputs[n].shape)]
+
+
 def _index(problem: Problem, name: str) -> int:
-    labels = problem.inputs.labels
+    labels = _entries(problem)
     if name not in labels:
         raise ValueError(f"{name!r} is not one of the random variables {labels}.")
     return labels.index(name)
@@ -158,9 +163,8 @@ def levels(
     problem: Problem, result: Result, names: tuple[str, str] | None = None, ax: Axes | None = None
 ) -> Axes:
     """Draws from the prior and from each level's proposal, in two variables such as "k[0]"."""
-    labels = problem.inputs.labels
     generator = np.random.default_rng(0)
-    shown = names or labels[:2]
+    shown = names or _entries(problem)[:2]
     if len(shown) != 2:
         raise ValueError(f"levels needs two random variables; got {shown}.")
     across, up = (_index(problem, name) for name in shown)
@@ -169,7 +173,7 @@ def levels(
     picks = np.unique(np.linspace(0, last, _MOST_LEVELS).round().astype(int))
     colours = plt.get_cmap("viridis")(np.linspace(_PALEST, 0, len(picks)))
     ax = _axes(ax)
-    prior = _drawn(problem, generator.standard_normal((_PRIOR_POINTS, len(labels))))
+    prior = _drawn(problem, generator.standard_normal((_PRIOR_POINTS, problem.inputs.dimension)))
     ax.scatter(prior[:, across], prior[:, up], s=6, color="0.7", label="prior")
     for pick, colour in zip(picks, colours):
         points = _drawn(problem, fitted[pick].draw(generator, _LEVEL_POINTS)[0])

@@ -14,7 +14,7 @@ SECTIONS = {
     "Problems": "FirstPassage LimitState series parallel BlackBox Lifetime ductile brittle "
     "Updated Measurement Inequality",
     "Inputs": "Inputs Marginal Normal LogNormal Gumbel Weibull Gamma Exponential Uniform "
-    "Beta TruncatedNormal CensoredNormal Discrete Bernoulli Poisson",
+    "Beta TruncatedNormal CensoredNormal Discrete Bernoulli Poisson RandomField",
     "Systems": "Structure StateSpace ReducedModel shear_building modal_damping rayleigh_damping",
     "Loads": "WhiteNoise KanaiTajimi CloughPenzien FilteredNoise Spectrum Wind Waves "
     "ResponseSpectrum",

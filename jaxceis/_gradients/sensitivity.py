@@ -122,7 +122,8 @@ def _place(path: KeyPath) -> str:
     if words[0] == "problem":  # the one inside an Updated
         words = words[1:]
     if words[0] == "inputs" and len(words) > 2:  # the second word is the field of the marginals
-        return ".".join(["inputs", *words[2:]])
+        own = [word for word in words[3:] if word != "marginal"]  # as a random field has
+        return ".".join(["inputs", words[2], *own])
     if words[:2] == ["excitation", "target"]:  # of a response spectrum
         return ".".join(words[2:])
     if words[0] in ("inputs", "excitation") and len(words) > 1:

@@ -50,6 +50,19 @@ def as_matrix(correlation: Any, labels: list[str]) -> Matrix:
     return matrix
 
 
+def refuse_names(correlation: Any, variables: list[str]) -> None:
+    """`variables` are the fields and the conditional ones, which the copula does not join."""
+    named = list(getattr(correlation, "columns", []))
+    if isinstance(correlation, Mapping):
+        named = [name for pair in correlation if isinstance(pair, tuple) for name in pair]
+    for name in named:
+        if name in variables or str(name).partition("[")[0] in variables:
+            raise ValueError(
+                f"correlation names {name!r}, but a field or a variable with a conditional law "
+                "takes no part in it. Make its law a function of the other variable instead."
+            )
+
+
 def _are_unnamed(names: list[Any]) -> bool:
     """Whether these are the numbers that pandas gives to rows and columns with no names."""
     return names == list(range(len(names)))

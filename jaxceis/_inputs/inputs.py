@@ -1,37 +1,45 @@
 """Named variables, and the map from a standard normal vector to them."""
 
+import functools
 import math
 from collections.abc import Mapping
 from typing import Any
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
 from .._checks import as_array, one_of
 from .._numerics.arrays import Numbers
-from .._numerics.switches import Switches
+from .._numerics.switches import Switches, switches
 from . import correlation as copula
+from .conditional import Conditional, Law, normal_shape
+from .conditional import Values as Values
+from .field import RandomField
 from .marginals import Marginal, no_switches, real
 from .scipy_laws import as_marginal
 
-#: One sample of every variable, by name.
-Values = dict[str, Array]
+Random = Law | Conditional
 #: A random variable's law, or a fixed one's value.
-Variable = Marginal | Array
+Variable = Random | Array
 
 
 class Inputs(eqx.Module):
     """The variables of a problem: marginals or frozen SciPy laws, and numbers for the fixed ones.
 
-    The dependence is a Gaussian copula. `correlation` is a dict of pairs or a DataFrame, read by
-    name, with zero for the pairs left out; or a matrix in the order of `labels`. An entry of a
-    vector variable is named as "k[0]". The matrix may be singular. Its `kind` is "pearson"
-    (Nataf), "spearman", "kendall", or "gaussian" for that of the copula's own normals.
+    A variable may also be a `RandomField`, or a function of x that gives its law from the variables
+    declared before it. These two take no part in `correlation`.
+
+    Among the marginals the dependence is a Gaussian copula. `correlation` is a dict of pairs or a
+    DataFrame, read by name, with zero for the pairs left out; or a matrix in the order of `labels`.
+    An entry of a vector variable is named as "k[0]". The matrix may be singular. Its `kind` is
+    "pearson" (Nataf), "spearman", "kendall", or "gaussian" for that of the copula's own normals.
 
         Inputs({"strength": LogNormal(300, 30), "load": Gumbel(150, 30), "area": 1.0})
         Inputs({"snow": Gumbel(2, 0.6), "wind": Gumbel(1, 0.4)}, {("snow", "wind"): 0.7})
+        Inputs({"height": Weibull(2.5, 1.7), "period": lambda x: LogNormal(5 + x["height"], 1)})
     """
 
     variables: dict[str, Variable]
@@ -48,35 +56,41 @@ class Inputs(eqx.Module):
                 f"variables must be a dict from names to marginals or numbers; got {variables!r}."
             )
         self.names = tuple(variables)
-        self.variables = {name: _variable(name, value) for name, value in variables.items()}
+        self.variables = _variables(variables)
         self.kind = one_of("kind", kind, *copula.KINDS)
         self.correlation = None
         self._factor = None
         if correlation is not None:
-            self.correlation = copula.as_matrix(correlation, self.labels)
-            copula.check(self.correlation, kind, list(self._random().values()), self.labels)
+            marginals = self._marginals()
+            labels = _labels(marginals)
+            copula.refuse_names(correlation, [n for n in self.random_names if n not in marginals])
+            self.correlation = copula.as_matrix(correlation, labels)
+            copula.check(self.correlation, kind, list(marginals.values()), labels)
 
     def __getitem__(self, name: str) -> Any:
         return self.variables[name]
 
-    def _random(self) -> dict[str, Marginal]:
+    def _random(self) -> dict[str, Random]:
+        return {name: self[name] for name in self.names if isinstance(self[name], Random)}
+
+    def _marginals(self) -> dict[str, Marginal]:
+        """The variables that the copula joins."""
         return {name: self[name] for name in self.names if isinstance(self[name], Marginal)}
 
     @property
     def random_names(self) -> tuple[str, ...]:
-        """The names of the variables that have a marginal."""
+        """The names of the variables that have a law."""
         return tuple(self._random())
 
     @property
     def dimension(self) -> int:
-        """The number of scalar random variables."""
-        return sum(math.prod(marginal.shape) for marginal in self._random().values())
+        """The size of `u`: the number of scalar random variables, with a field's terms for it."""
+        return sum(math.prod(normal_shape(law)) for law in self._random().values())
 
     @property
     def labels(self) -> list[str]:
-        """A name for every scalar random variable, in the order of `u` and of `correlation`."""
-        random = self._random().items()
-        return [label(name, i) for name, marginal in random for i in np.ndindex(marginal.shape)]
+        """A name for every entry of `u`. Those of a truncated field are such as "E.term[0]"."""
+        return _labels(self._random())
 
     @property
     def is_singular(self) -> bool:
@@ -86,46 +100,84 @@ class Inputs(eqx.Module):
     def from_normal(self, u: Numbers) -> Values:
         """All variables at one vector of independent standard normals. Zeros give the medians."""
         normals = self._normals(u)
-        return {
-            name: self[name].from_normal(normals[name]) if name in normals else self[name]
-            for name in self.names
-        }
+        x: Values = {}
+        for name in self.names:
+            x[name] = (
+                self._law(name, x).from_normal(normals[name]) if name in normals else self[name]
+            )
+        return x
+
+    def _law(self, name: str, x: Values) -> Law:
+        if not isinstance(self[name], Conditional):
+            return self[name]
+        return self[name].given({n: x[n] for n in self.names[: self.names.index(name)]})
+
+    def call_laws(self, x: Values) -> None:
+        """Use each law that is a function once, so that a trace holds all that it depends on."""
+        for name, law in self._random().items():
+            if isinstance(law, Conditional):
+                self._law(name, x).from_normal(np.zeros(law.normal_shape))
 
     def switches(self, u: Float[Array, " d"]) -> Switches:
         """Those at which a variable jumps as u moves, in the order of the variables."""
-        found = [self[name].switches(normal) for name, normal in self._normals(u).items()]
-        return Switches(*(jnp.concatenate(column) for column in zip(no_switches(), *found)))
+        x = self.from_normal(u)
+        found = [no_switches()]
+        for name, normal in self._normals(u).items():
+            if isinstance(self[name], Conditional):
+                found.append(switches(functools.partial(self._law, name, x)))
+            found.append(self._law(name, x).switches(normal))
+        return Switches(*(jnp.concatenate(column) for column in zip(*found)))
 
     def _normals(self, u: Numbers) -> Values:
-        """The copula's normals for each random variable, in that variable's shape."""
+        """The standard normals of each random variable; for a marginal, those of the copula."""
         u = real(u)
         if u.shape != (self.dimension,):
             raise ValueError(
                 f"u must have shape ({self.dimension},); got {u.shape}. Use jax.vmap for many."
             )
+        normals = _split(u, self._random())
         factor = self._copula_factor()
-        if factor is not None:
-            u = jnp.matmul(factor, u, precision="highest")
-        normals = {}
-        start = 0
-        for name, marginal in self._random().items():
-            size = math.prod(marginal.shape)
-            normals[name] = u[start : start + size].reshape(marginal.shape)
-            start += size
-        return normals
+        if factor is None:
+            return normals
+        marginals = self._marginals()
+        if len(factor) < len(u):
+            u = jnp.concatenate([normals[name].ravel() for name in marginals])
+        return normals | _split(jnp.matmul(factor, u, precision="highest"), marginals)
 
     def _copula_factor(self) -> Float[Array, "d d"] | None:
-        if self._factor is not None or self.correlation is None or not self.dimension:
+        if self._factor is not None or self.correlation is None or not self.correlation.size:
             return self._factor
-        return copula.copula_factor(self.correlation, self.kind, list(self._random().values()))
+        return copula.copula_factor(self.correlation, self.kind, list(self._marginals().values()))
 
 
 def with_factor(inputs: Inputs) -> Inputs:
-    """A copy that has solved for its copula once, for runs that take no derivative of it."""
+    """A copy that has factored its copula and its fields once, for runs that take no derivative."""
+    fields = [name for name in inputs.names if isinstance(inputs[name], RandomField)]
+    if fields:
+        factored = [inputs[name].with_factor() for name in fields]
+        inputs = eqx.tree_at(lambda i: [i[name] for name in fields], inputs, factored)
     factor = inputs._copula_factor()
     if factor is None:
         return inputs
     return eqx.tree_at(lambda i: i._factor, inputs, factor, is_leaf=lambda x: x is None)
+
+
+def _split(u: Float[Array, " d"], laws: Mapping[str, Random]) -> Values:
+    normals = {}
+    start = 0
+    for name, law in laws.items():
+        size = math.prod(normal_shape(law))
+        normals[name] = u[start : start + size].reshape(normal_shape(law))
+        start += size
+    return normals
+
+
+def _labels(laws: Mapping[str, Random]) -> list[str]:
+    labels = []
+    for name, law in laws.items():
+        stem = name if normal_shape(law) == law.shape else f"{name}.term"
+        labels += [label(stem, index) for index in np.ndindex(normal_shape(law))]
+    return labels
 
 
 def label(name: str, index: tuple[int, ...]) -> str:
@@ -133,9 +185,32 @@ def label(name: str, index: tuple[int, ...]) -> str:
     return f"{name}[{', '.join(map(str, index))}]" if index else name
 
 
+def _variables(given: Mapping[str, Any]) -> dict[str, Variable]:
+    variables: dict[str, Variable] = {}
+    medians: Values = {}
+    for name, entry in given.items():
+        value = entry.function if isinstance(entry, Conditional) else as_marginal(entry)
+        if callable(value) and not isinstance(value, Law | type):
+            _add_medians(medians, variables)
+            variables[name] = Conditional(value, name, tuple(given), medians)
+        else:
+            variables[name] = _variable(name, value)
+    return variables
+
+
+def _add_medians(medians: Values, variables: dict[str, Variable]) -> None:
+    for name, variable in list(variables.items())[len(medians) :]:
+        with jax.ensure_compile_time_eval():
+            law = variable.given(medians) if isinstance(variable, Conditional) else variable
+            zeros = np.zeros(law.shape)
+            marginal = law.marginal if isinstance(law, RandomField) else law
+            medians[name] = (
+                marginal.from_normal(zeros) if isinstance(marginal, Marginal) else marginal
+            )
+
+
 def _variable(name: str, value: Any) -> Variable:
-    value = as_marginal(value)
-    if isinstance(value, Marginal):
+    if isinstance(value, Law):
         return value
     if isinstance(value, list | tuple) and any(isinstance(as_marginal(v), Marginal) for v in value):
         raise ValueError(

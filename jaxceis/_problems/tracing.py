@@ -58,9 +58,13 @@ def inspect(
     """
     arrays, rest = eqx.partition(given, eqx.is_array)
     x = _Sample({n: jax.ShapeDtypeStruct(inputs[n].shape, float_type()) for n in inputs.names})
-    trace = jax.make_jaxpr(lambda arrays, x: model(eqx.combine(arrays, rest), x), return_shape=True)
+
+    def call(arrays: PyTree, x: Values) -> PyTree:
+        inputs.call_laws(x)
+        return model(eqx.combine(arrays, rest), x)
+
     try:
-        program, shapes = trace(arrays, x)
+        program, shapes = jax.make_jaxpr(call, return_shape=True)(arrays, x)
     except (TypeError, ValueError, AttributeError, IndexError) as error:
         mend = _mend(error, inputs)
         if mend is not None:
@@ -70,7 +74,7 @@ def inspect(
             error.add_note(f"A model function gets one sample, as one dict x: {shown}.")
         raise
     _check_indices(program)
-    return shapes, _traits(program, inputs.dimension)
+    return shapes, _traits(program, sum(x[name].size for name in inputs.random_names))
 
 
 def _mend(error: Exception, inputs: Inputs) -> str | None:
@@ -95,7 +99,7 @@ def _arose_in_model(error: Exception) -> bool:
     return package not in ("jaxceis", "jax", "equinox")
 
 
-def _traits(program: ClosedJaxpr, dimension: int) -> Traits:
+def _traits(program: ClosedJaxpr, random_numbers: int) -> Traits:
     text = re.sub(r"0x[0-9a-f]+", "", str(program))  # addresses differ between equal programs
     digest = hashlib.sha1(text.encode())
     traced = False
@@ -108,7 +112,7 @@ def _traits(program: ClosedJaxpr, dimension: int) -> Traits:
         signature=digest.hexdigest(),
         black_box="pure_callback" in text,
         traced=traced,
-        numbers=_LIVE_ARRAYS * (largest_array(program.jaxpr) + dimension),
+        numbers=_LIVE_ARRAYS * (largest_array(program.jaxpr) + random_numbers),
         operations=operations(program.jaxpr),
     )
 

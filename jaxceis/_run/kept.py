@@ -3,6 +3,7 @@
 The first are a fair weighted sample of failure. The heaviest show where a proposal is too thin.
 """
 
+import math
 from typing import TypedDict
 
 import jax
@@ -48,7 +49,9 @@ def nothing(inputs: Inputs) -> Kept:
 
 def room(kept: Kept | None, dimension: int) -> int:
     """How many more of the first samples are wanted."""
-    most = min(_MOST_FIRST, _MOST_NUMBERS // max(dimension, 1))
+    values = [] if kept is None else kept["first"]["x"].values()
+    width = sum(math.prod(value.shape[1:]) for value in values)  # a field has more than its terms
+    most = min(_MOST_FIRST, _MOST_NUMBERS // max(dimension, width, 1))
     return most if kept is None else most - len(kept["first"]["u"])
 
 
