@@ -3,8 +3,10 @@
 import importlib
 from typing import TYPE_CHECKING, Any
 
+from ._dynamics.elements import BoucWen, Cubic, ElastoPlastic, Element, ViscousDamper
 from ._dynamics.excitations import CloughPenzien, FilteredNoise, KanaiTajimi, WhiteNoise
 from ._dynamics.matrices import modal_damping, rayleigh_damping, shear_building
+from ._dynamics.nonlinear import Nonlinear
 from ._dynamics.reduction import ReducedModel
 from ._dynamics.response_spectrum import ResponseSpectrum
 from ._dynamics.spectra import Spectrum, Wind
@@ -83,14 +85,18 @@ __all__ = [
     "Bernoulli",
     "Beta",
     "BlackBox",
+    "BoucWen",
     "CensoredNormal",
     "CheckpointError",
     "CloughPenzien",
     "CrossEntropy",
+    "Cubic",
     "Curve",
     "Derivative",
     "Design",
     "Discrete",
+    "ElastoPlastic",
+    "Element",
     "Exponential",
     "FORM",
     "FilteredNoise",
@@ -111,6 +117,7 @@ __all__ = [
     "Measurement",
     "ModelError",
     "MonteCarlo",
+    "Nonlinear",
     "Normal",
     "Poisson",
     "QuantileCrossEntropy",
@@ -134,6 +141,7 @@ __all__ = [
     "TruncatedNormal",
     "Uniform",
     "Updated",
+    "ViscousDamper",
     "VonMisesFisherNakagami",
     "Waves",
     "Weibull",

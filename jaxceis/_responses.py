@@ -23,6 +23,8 @@ from ._numerics import random
 from ._numerics.arrays import Numbers, no_derivative
 from ._problems.base import Problem
 from ._problems.first_passage import FirstPassage
+from ._problems.histories import refuse_nonlinear
+from ._problems.splitting import failing_noise
 from ._run.devices import batch_size
 
 Given = Mapping[str, Numbers] | None
@@ -59,6 +61,9 @@ def _kernel(function: Callable[..., Output]) -> Callable[..., Output]:
             problem = problem.unconditioned  # given x, data change nothing
         if not isinstance(problem, FirstPassage):
             raise ValueError(f"problem must be a FirstPassage; got a {type(problem).__name__}.")
+        name = function.__name__.lstrip("_")
+        if problem.traits.nonlinear and name not in ("response", "failing_history"):
+            refuse_nonlinear(name, "Use estimate, response or failing_history.")
         arrays = {name: as_array(name, value) for name, value in (x or {}).items()}
         return precise(problem, arrays, *arguments)
 
@@ -93,11 +98,13 @@ def response(
 
 @_kernel
 def _response(problem: FirstPassage, x: Values, noise: Array) -> Array:
+    if jnp.atleast_2d(noise).shape != problem.noise_shape:
+        raise ValueError(f"noise must have shape {problem.noise_shape}; got {noise.shape}.")
+    if problem.traits.nonlinear:
+        return problem.histories(x).responses(jnp.atleast_2d(noise))
     model = problem.model(x)
     steps = problem.grid.steps
     operator = Response(model.recurrence, steps)
-    if jnp.atleast_2d(noise).shape != operator.free_shape:
-        raise ValueError(f"noise must have shape {operator.free_shape}; got {noise.shape}.")
     noise = operator.padded(jnp.atleast_2d(noise))[None]
     return operator(noise)[:, 0, :steps] * model.upper[:, None]
 
@@ -185,7 +192,10 @@ def _conditional_probability(
 def failing_history(
     problem: FirstPassage, x: Given = None, *, key: random.Key
 ) -> tuple[Float[Array, "responses steps"], Float[Array, "loads steps"]]:
-    """A typical history that fails, and the load f(t) that causes it."""
+    """A typical history that fails, and the load f(t) that causes it.
+
+    For a `Nonlinear` system it takes some thousands of histories, and is NaN if none fails.
+    """
     return _failing_history(problem, x, random.as_key(key))
 
 
@@ -193,6 +203,10 @@ def failing_history(
 def _failing_history(problem: FirstPassage, x: Values, key: PRNGKeyArray) -> tuple[Array, Array]:
     steps = problem.grid.steps
     model, operator, found = problem.analyse(x)
+    if problem.traits.nonlinear:
+        nonlinear = problem.histories(x)
+        noise = failing_noise(nonlinear, key)
+        return nonlinear.responses(noise), _load(problem, x, operator.padded(noise))
 
     def one(words: Array) -> tuple[Array, Array, Array]:
         key = random.sample_key(words)

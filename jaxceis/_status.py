@@ -35,6 +35,7 @@ class Status(enum.Enum):
     )
     ROUGH = "The limit state is too rough, or has too many variables, for a surrogate. Use Auto."
     PRECISION = "Rounding errors can move the result. Use float64 or ReducedModel."
+    SUBSTEPS = "Halving the substeps can move the result. Give Nonlinear more, or lower dt."
     REDUCTION = "The reduced model is too small for the target. Raise the ReducedModel's size."
 
     @property

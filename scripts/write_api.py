@@ -16,6 +16,7 @@ SECTIONS = {
     "Inputs": "Inputs Marginal Normal LogNormal Gumbel Weibull Gamma Exponential Uniform "
     "Beta TruncatedNormal CensoredNormal Discrete Bernoulli Poisson RandomField",
     "Systems": "Structure StateSpace ReducedModel shear_building modal_damping rayleigh_damping",
+    "Nonlinear systems": "Nonlinear Cubic ViscousDamper ElastoPlastic BoucWen Element",
     "Loads": "WhiteNoise KanaiTajimi CloughPenzien FilteredNoise Spectrum Wind Waves "
     "ResponseSpectrum",
     "Methods": "Auto MonteCarlo CrossEntropy Gaussian GaussianMixture VonMisesFisherNakagami "
@@ -39,6 +40,7 @@ MEMBERS = {
     "Beta": "from_shapes",
     "Structure": "frequencies static_response",
     "ResponseSpectrum": "eurocode8 asce7 scaled acceleration fit",
+    "Element": "force state_rate admissible",
     "FirstPassage": "noise_shape",
     "Model": "dof ground_load frequencies",
     "Result": "beta evidence interval",

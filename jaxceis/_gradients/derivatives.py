@@ -18,6 +18,7 @@ from .._numerics import random
 from .._numerics.switches import HALVINGS, Switches, crossing
 from .._problems.base import Problem, Tangent, log_indicator
 from .._problems.black_box import NO_DERIVATIVE
+from .._problems.histories import refuse_nonlinear
 
 #: Steps in a segment. Two crossings within one step hide each other.
 _STEPS = 8
@@ -62,6 +63,11 @@ class _Term(NamedTuple):
 def check_differentiable(problem: Problem) -> None:
     if problem.traits.black_box:
         raise ValueError(NO_DERIVATIVE)
+    if problem.traits.nonlinear:
+        refuse_nonlinear(
+            "A gradient through the model, as log_probability and design take,",
+            "Use sensitivity for the inputs' parameters and the intensity, or else fragility.",
+        )
 
 
 def log_terms(
@@ -234,6 +240,8 @@ def _switch_term(problem: Problem, u: Point, directions: Directions, key: PRNGKe
 
 def evaluations(problem: Problem) -> int:
     """How many evaluations of the model one gradient sample costs."""
+    if problem.traits.nonlinear:
+        return 1 if problem.denominator is None else 1 + evaluations(problem.denominator)
     count = _SAMPLE_EVALUATIONS
     if problem.traits.has_margin:
         count += _SURFACE_EVALUATIONS

@@ -22,6 +22,7 @@ from .._status import Ending
 from .candidate import Candidate
 from .derivatives import MOST_DIRECTIONS, log_terms, normal_directions, weighted_sum
 from .integrals import SignedIntegral, integrand
+from .scores import ScoreSampler
 
 #: A logarithm that stands for zero, and that can be subtracted from itself.
 _LOG_ZERO = -1e30
@@ -69,7 +70,10 @@ def _signed_log_gradient(
     session: Session, source: Problem | Candidate, chosen: PyTree, integral: SignedIntegral
 ) -> LogGradient:
     """What one integral adds to log P and to its gradient."""
-    sampler = _GradientSampler(session, source, chosen, integral)
+    if session.traits.nonlinear and not integral.is_denominator:
+        sampler: Sampler = ScoreSampler(session, chosen, integral.proposal)
+    else:
+        sampler = _GradientSampler(session, source, chosen, integral)
     empty = Stage(tally=Tally(defensive_share(integral.proposal)))
     stage, ending = draw_until(session, sampler, empty)
     tally = stage.tally

@@ -25,6 +25,7 @@ from .._problems.base import Problem
 from .derivatives import check_differentiable, evaluations
 from .integrals import ProposalLike, integrals
 from .log_gradient import log_gradient
+from .scores import WHY_NO_SCORE, check_scores, has_score
 
 #: Arrays with more entries are tables, not parameters.
 _LARGEST_LEAF = 1000
@@ -60,8 +61,14 @@ class Sensitivities(Mapping[str, Derivative]):
     """
 
     def __init__(
-        self, rows: dict[str, Derivative], probability: float, cov: float, evaluations: int
+        self,
+        rows: dict[str, Derivative],
+        probability: float,
+        cov: float,
+        evaluations: int,
+        refused: tuple[str, ...] = (),
     ):
+        self._refused = refused
         self._rows = dict(sorted(rows.items(), key=lambda row: -abs(row[1].elasticity)))
         self.probability = probability
         self.cov = cov
@@ -70,6 +77,8 @@ class Sensitivities(Mapping[str, Derivative]):
     def __getitem__(self, name: str) -> Derivative:
         if name in self._rows:
             return self._rows[name]
+        if str(name).partition("[")[0] in self._refused:
+            raise KeyError(f"{name!r} is left out: {WHY_NO_SCORE}.")
         if len(self) <= _MOST_ROWS:
             raise KeyError(f"No parameter is named {name!r}. The names are {list(self)}.")
         nearest = difflib.get_close_matches(str(name), self._rows, cutoff=0)
@@ -90,6 +99,8 @@ class Sensitivities(Mapping[str, Derivative]):
 
     def _footer(self) -> list[str]:
         lines = [f"probability {self.probability:.3e}, c.o.v. {self.cov:.2%}"]
+        if self._refused:
+            lines.append(f"no derivative for a Nonlinear system: {', '.join(self._refused)}")
         rest = [row.elasticity for row in self._rows.values()][self._printed :]
         if rest:  # many small ones can matter together, so their sum is shown
             summary = f"elasticities of at most {abs(rest[0]):.3g} in size, {sum(rest):.3g} in sum"
@@ -152,6 +163,17 @@ def _is_parameter(problem: Problem, path: KeyPath, leaf: PyTree) -> bool:
     return place.startswith(("inputs.", "correlation")) or not is_table
 
 
+def _with_scores(problem: Problem, chosen: PyTree) -> tuple[PyTree, tuple[str, ...]]:
+    """Those of the chosen leaves that a nonlinear problem can answer for, and the others' names."""
+    places = [_place(path) for path, is_chosen in jax.tree.leaves_with_path(chosen) if is_chosen]
+    others = [place for place in places if not has_score(problem.inputs, place)]
+    refused = tuple(p.removeprefix("inputs.") for p in others if not p.startswith("integration"))
+    if len(others) == len(places):
+        raise ValueError(f"None of {', '.join(refused)} has a derivative: {WHY_NO_SCORE}.")
+    kept = jax.tree.map_with_path(lambda path, was: was and _place(path) not in others, chosen)
+    return kept, refused
+
+
 class _Parameter(NamedTuple):
     name: str
     value: float
@@ -187,11 +209,18 @@ def sensitivity(
     becomes "inputs.rate". Each derivative holds the other parameters fixed.
     `start` is a result for this very problem, whose proposal is then used as it is.
     Numbers that a model function closes over have no name here; `log_probability` reaches them.
+
+    A `Nonlinear` system has derivatives for its load's intensity and its marginals' parameters
+    alone. The table names those that it leaves out.
     """
-    check_differentiable(check_problem(problem))
+    is_nonlinear = check_problem(problem).traits.nonlinear
+    (check_scores if is_nonlinear else check_differentiable)(problem)
     samples = whole_number("samples", samples, 2)
     streams = Streams(key)
     chosen = jax.tree.map_with_path(functools.partial(_is_parameter, problem), problem)
+    refused: tuple[str, ...] = ()
+    if is_nonlinear:
+        chosen, refused = _with_scores(problem, chosen)
     if not any(jax.tree.leaves(chosen)):
         raise ValueError("The problem has no parameters. Make the numbers of interest Inputs.")
     spent = samples * evaluations(problem)
@@ -215,4 +244,4 @@ def sensitivity(
             elasticity=value * slope + 0.0,  # never -0
             elasticity_error=abs(value) * error,
         )
-    return Sensitivities(rows, probability, found.cov, spent)
+    return Sensitivities(rows, probability, found.cov, spent, refused)

@@ -123,7 +123,7 @@ class Result(eqx.Module):
     warnings: tuple[str, ...] = ()  #: doubts about the model, which convergence does not settle
     status: Status = eqx.field(static=True, default=cast(Status, None))
     names: tuple[str, ...] | None = None  #: of the responses, in the order of `shares`
-    route: str | None = None  #: of `Auto`: "mixture", or "chains" where no mixture fitted
+    route: str | None = None  #: of `Auto`: "mixture", "chains", "feedback" or "subsets"
     crash_probability: float | None = None  #: of the samples at which a black box crashed
     curvatures: Float[np.ndarray, " tangents"] | None = None  #: of `SORM`, in rising order
 

@@ -23,6 +23,7 @@ import numpy as np
 from .._errors import CheckpointError
 from .._numerics.tally import Moments, Tally
 from .._proposals.base import Blend, Proposal, ProposalPair
+from .._proposals.feedback import Controllers, FeedbackProposal
 from .._proposals.gaussian import GaussianProposal
 from .._proposals.polar import PolarProposal
 from .._status import Status
@@ -37,6 +38,8 @@ _TYPES: dict[str, type] = {
     "samples": WeightedSamples,
     "gaussian": GaussianProposal,
     "polar": PolarProposal,
+    "feedback": FeedbackProposal,
+    "controllers": Controllers,
     "blend": Blend,
     "pair": ProposalPair,
     "stage": Stage,

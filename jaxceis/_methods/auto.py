@@ -24,6 +24,7 @@ from .._search.refinement import Refinement
 from .._search.subspace import fitted_in_subspace
 from .._search.survey import Survey, survey
 from .._status import Status, Stopped
+from .feedback import integrate_nonlinear
 from .importance_sampling import ImportanceSampling
 
 #: The `attempt` of a stage of replicates, which no search reaches: by whether they start wide.
@@ -38,6 +39,8 @@ class Auto(ImportanceSampling):
     the model's switches, and puts a Gaussian on each region. Cross entropy refines a poor fit, and
     Markov chains audit it. Where no mixture fits, independent replicates of those chains give the
     estimate instead, and the result's `route` says so.
+
+    For a `Nonlinear` structure it samples the load too, steered by feedback of the state.
     """
 
     budget: ClassVar[int] = 10_000_000
@@ -45,6 +48,8 @@ class Auto(ImportanceSampling):
     refits: ClassVar[int] = 2
 
     def integrate(self, job: Job) -> Integral:
+        if job.problem.traits.nonlinear:
+            return integrate_nonlinear(job)
         stage = job.checkpoint.stages.get(job.name)
         if stage is not None and stage.attempt in _CHAINS.values():
             return self._by_chains(job, job.resume()[0], stage)

@@ -67,7 +67,7 @@ class SubsetSimulation(Method):
 
     def integrate(self, job: Job) -> Integral:
         session, stage = job.resume()
-        sampler = _Runs(session, self.samples_per_level, self.quantile)
+        sampler = Runs(session, self.samples_per_level, self.quantile)
         stage, ending = job.draw(session, sampler, stage or Stage())
         log_p, cov = sampler.estimate(stage)
         can_survey = session.traits.has_margin and 0 < session.dimension <= MOST_DIMENSIONS
@@ -94,16 +94,16 @@ def _surveyed(session: Session, log_p: float, cov: float) -> Ending:
     )
 
 
-class _Population(NamedTuple):
+class Population(NamedTuple):
     z: Float[np.ndarray, "count all"]
     margin: Float[np.ndarray, " count"]
     family: Int[np.ndarray, " count"]  #: the first sample that each descends from
 
-    def take(self, rows: np.ndarray | slice) -> "_Population":
-        return _Population(*(column[rows] for column in self))
+    def take(self, rows: np.ndarray | slice) -> "Population":
+        return Population(*(column[rows] for column in self))
 
 
-class _Runs(Sampler):
+class Runs(Sampler):
     """Each sample of the driver is one whole run."""
 
     least = 1
@@ -121,7 +121,7 @@ class _Runs(Sampler):
     def advance(self, stage: Stage, count: int) -> Stage:
         generator = self.session.streams.child(Stream.SUBSETS).generator(stage.count)
         z = generator.standard_normal((self.size, self.dimension))
-        population = _Population(z, self._margins(z, 0.0), np.arange(self.size))
+        population = Population(z, self._margins(z, 0.0), np.arange(self.size))
         log_mass = 0.0
         step = _FIRST_STEP
         while (population.margin <= 0).sum() < self.seeds:
@@ -138,18 +138,22 @@ class _Runs(Sampler):
             population, step = self._chains(seeds, threshold, log_mass, step, generator)
             if stage.count == 0:
                 self.session.record(threshold=threshold)
-        descendants = np.bincount(population.family[population.margin <= 0], minlength=self.size)
+        stage = self._tallied(stage, population, log_mass)
+        return dataclasses.replace(stage, levels=tuple(self.session.levels))
+
+    def _tallied(self, stage: Stage, last: Population, log_mass: float) -> Stage:
+        descendants = np.bincount(last.family[last.margin <= 0], minlength=self.size)
         tally = stage.tally.add(np.full(self.size, log_mass), descendants[:, None].astype(float))
-        return dataclasses.replace(stage, tally=tally, levels=tuple(self.session.levels))
+        return dataclasses.replace(stage, tally=tally)
 
     def _chains(
         self,
-        seeds: _Population,
+        seeds: Population,
         threshold: float,
         log_mass: float,
         step: float,
         generator: np.random.Generator,
-    ) -> tuple[_Population, float]:
+    ) -> tuple[Population, float]:
         """A whole level from its seeds, and the step as it was tuned on the way."""
         states = [seeds]
         missing = self.size - len(seeds.z)
@@ -159,10 +163,10 @@ class _Runs(Sampler):
             margin = self._margins(z, log_mass)
             moved = margin < threshold
             z = np.where(moved[:, None], z, here.z)
-            states.append(_Population(z, np.where(moved, margin, here.margin), here.family))
+            states.append(Population(z, np.where(moved, margin, here.margin), here.family))
             missing -= len(z)
             step = min(step * math.exp((moved.mean() - _ACCEPTANCE) / math.sqrt(len(states))), 1.0)
-        return _Population(*map(np.concatenate, zip(*states))), step
+        return Population(*map(np.concatenate, zip(*states))), step
 
     def _margins(self, z: Float[np.ndarray, "count all"], log_mass: float) -> np.ndarray:
         self.session.spend(len(z))

@@ -45,6 +45,7 @@ class Traits(NamedTuple):
     bounded: bool = True  #: whether the integrand is a probability
     parts: int = 1  #: failure modes in series, which `guide` can single out
     shares: int = 0
+    nonlinear: bool = False  #: a first passage with no guide, which only histories can show
     numbers: int = 0  #: roughly how many numbers one sample holds in memory
     operations: int = 0  #: roughly the arithmetic of one call of the user's functions
 

@@ -1,7 +1,7 @@
 """Deciding, once for a problem, whether its structure must be brought to its modes in float64."""
 
 import contextlib
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import cast
 
 import equinox as eqx
@@ -17,9 +17,9 @@ from .._dynamics.assembly import SQUARE
 from .._dynamics.condensation import Massless, count_massless
 from .._dynamics.reduction import ReducedStructure, probes
 from .._dynamics.systems import StateSpace, Structure
-from .._inputs.inputs import Inputs, Values
+from .._inputs.inputs import Inputs
 from .base import Traits
-from .description import System
+from .description import System, value_at
 
 #: A structure that cannot be looked at, since it is traced, is taken as stiff above this size.
 #: Below it, not even a beam's mesh is fine enough to lose its first frequency.
@@ -34,7 +34,7 @@ def systems_at(
     In float32, a function's structure comes without its damping.
     """
     if not callable(system):
-        return [system] * len(points)
+        return [cast(Structure | StateSpace, value_at(system, {}))] * len(points)
     arguments = (inputs, system, signature)
     lowered = _system_at.lower(*arguments, points[0])  # type: ignore[attr-defined]
     compiled = lowered.compile()
@@ -44,7 +44,7 @@ def systems_at(
 @eqx.filter_jit
 def _system_at(
     inputs: Inputs,
-    system: Callable[[Values], Structure | StateSpace],
+    system: System,
     signature: str,
     u: Float[Array, " d"],
 ) -> Structure | StateSpace:
@@ -52,7 +52,7 @@ def _system_at(
     if is_wide():
         inputs = widened(inputs)
     with jax.default_matmul_precision("highest"):
-        found = detached(lambda: system(inputs.from_normal(u)))
+        found = cast(Structure, detached(lambda: value_at(system, inputs.from_normal(u))))
     if is_wide() or not isinstance(found, Structure):
         return found
     # Float32 only asks whether a structure is stiff, and damping takes the longest to compile.

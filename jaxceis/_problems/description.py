@@ -3,7 +3,7 @@
 import collections
 import math
 from collections.abc import Callable, Iterable
-from typing import NamedTuple, TypeVar
+from typing import NamedTuple, TypeVar, cast
 
 import equinox as eqx
 import jax
@@ -15,6 +15,7 @@ from .._checks import as_array, require
 from .._compat.float64 import in_float64, widened
 from .._dynamics.condensation import Massless, modal_state_space
 from .._dynamics.excitations import Excitation, Grid, WhiteNoise
+from .._dynamics.nonlinear import Nonlinear
 from .._dynamics.response import BLOCK
 from .._dynamics.spectra import SpectralLoad
 from .._dynamics.systems import StateSpace, Structure
@@ -22,7 +23,8 @@ from .._inputs.inputs import Inputs, Values
 from .._numerics.arrays import Numbers, known
 
 Value = TypeVar("Value")
-System = Structure | StateSpace | Callable[[Values], Structure | StateSpace]
+AnySystem = Structure | StateSpace | Nonlinear
+System = AnySystem | Callable[[Values], AnySystem]
 Load = Excitation | Callable[[Values], Excitation]
 Limit = Numbers | Callable[[Values], Numbers]
 
@@ -34,7 +36,11 @@ _LEAST_RATES_OF_MANY = 20
 
 
 def value_at(value: Value | Callable[[Values], Value], x: Values) -> Value:
-    return value(x) if callable(value) else value
+    """A `Nonlinear` system with no element is simply its structure."""
+    found = value(x) if callable(value) else value
+    if isinstance(found, Nonlinear) and not found.elements:
+        return cast(Value, found.structure)
+    return found
 
 
 class Given(NamedTuple):
@@ -83,8 +89,12 @@ def resolve(given: Given, x: Values, massless: Massless | None = None) -> Resolv
 def _state_space(system: object, ground: bool, massless: Massless | None) -> StateSpace:
     if isinstance(system, StateSpace):
         return system
+    if isinstance(system, Nonlinear):
+        return system.linear_part(ground)
     if not isinstance(system, Structure):
-        raise ValueError(f"system must be, or return, a Structure or StateSpace; got {system!r}.")
+        raise ValueError(
+            f"system must be, or return, a Structure or StateSpace, or a Nonlinear; got {system!r}."
+        )
     if massless is None:
         return system.state_space(ground)
     return modal_state_space(system.unrounded(), massless, ground)
@@ -107,8 +117,9 @@ class Description(NamedTuple):
     strength: Inexact[Array, "..."]
     envelope: Float[Array, " steps"] | None
     limits: tuple[Float[Array, " responses"], Float[Array, " responses"] | None]
-    given_system: Structure | StateSpace
+    given_system: AnySystem
     excitation: Excitation
+    elements: list[Array]  #: what the nonlinear ones do; empty if there are none
 
     @property
     def has_spectrum(self) -> bool:
@@ -125,7 +136,9 @@ def describe(grid: Grid, given: Given, x: Values) -> Description:
         excitation.strength(system, grid),
         excitation.envelope_on(grid),
         (upper, lower),
-        *eqx.filter((given.system, excitation), eqx.is_array),
+        eqx.filter(given.system, eqx.is_array),
+        eqx.filter(excitation, eqx.is_array),
+        given.system.fingerprint() if isinstance(given.system, Nonlinear) else [],
     )
 
 

@@ -1,4 +1,4 @@
-"""First passage of a linear structure under a Gaussian load."""
+"""First passage of a structure under a Gaussian load."""
 
 import functools
 import math
@@ -16,6 +16,7 @@ from .._compat.float64 import detached
 from .._dynamics import stepping
 from .._dynamics.condensation import Massless
 from .._dynamics.excitations import Grid
+from .._dynamics.nonlinear import Nonlinear
 from .._dynamics.rates import Rates
 from .._dynamics.reduction import ReducedModel, ReducedStructure
 from .._dynamics.response import BLOCK, Response, count_channels
@@ -36,8 +37,10 @@ from .conditioning import conditioning
 from .coverage import check_coverage
 from .description import Description, Given, Limit, Load, Resolved, System, describe, value_at
 from .fitting import fitted
+from .histories import Histories, nonlinear_traits
 from .passage import Model, Passage, Plan, reported_steps
 from .review import review
+from .substeps import Integration, chosen_integration, review_integration
 from .tracing import inspect
 
 _MOST_HISTORY = 20_000_000  # steps x responses x loads
@@ -46,13 +49,13 @@ _ROUNDING = 1e-7
 
 
 class FirstPassage(SplitProblem):
-    """Some response of a linear system reaches its limit at one of the times 0, dt, ..., duration.
+    """Some response of a system reaches its limit at one of the times 0, dt, ..., duration.
 
         FirstPassage(inputs, frame, quake, [0.2, 0.04], duration=20.0, dt=0.01,
                      names=["roof", "top drift"])
 
-    `system` (a `Structure` or `StateSpace`), `excitation` and `threshold` are each a value or a
-    function of one sample x. `threshold` is one positive number, or one for each response.
+    `system` (a `Structure`, `StateSpace` or `Nonlinear`), `excitation` and `threshold` are each a
+    value or a function of one sample x. `threshold` is one positive number, or one a response.
     A "double" `barrier` also fails at -threshold, or at `lower` (negative) if that is given;
     a "single" one only at +threshold. `names` calls the responses by name in results and plots.
 
@@ -65,6 +68,7 @@ class FirstPassage(SplitProblem):
     excitation: Load
     threshold: Limit
     lower: Limit | None
+    integration: Integration | None = eqx.field(repr=False)  #: of a nonlinear system
     barrier: str = eqx.field(static=True)
     approximation: str = eqx.field(static=True)
     names: tuple[str, ...] | None = eqx.field(static=True)
@@ -127,6 +131,11 @@ class FirstPassage(SplitProblem):
             shares=responses,
             numbers=_numbers(self.grid, shapes, self.watched),
         )
+        self.integration = None
+        if isinstance(shapes.given_system, Nonlinear):
+            self.traits = nonlinear_traits(self.traits, shapes, self.grid)
+            self.integration = Integration.of(1)  # the trials start from a whole problem
+            self.integration = chosen_integration(self, shapes.given_system.substeps)
 
     @property
     def _given(self) -> Given:
@@ -163,7 +172,7 @@ class FirstPassage(SplitProblem):
             arrays.append(found.given_system)  # since M^-1 K does not exist
         if isinstance(found.excitation, Spectrum):
             arrays.append(found.excitation.imaginary)  # a checkpoint sees real parts only
-        return x, timing, arrays
+        return x, timing, arrays + found.elements
 
     def prepared(self, target_cov: float) -> Self:
         problem = super().prepared(target_cov)
@@ -172,7 +181,7 @@ class FirstPassage(SplitProblem):
         return eqx.tree_at(lambda p: p.system, problem, fitted(problem, self.system, target_cov))
 
     def review(self, findings: Findings) -> Review:
-        return review(self, findings)
+        return (review_integration if self.traits.nonlinear else review)(self, findings)
 
     @property
     def dt(self) -> float:
@@ -186,10 +195,18 @@ class FirstPassage(SplitProblem):
     def times(self) -> Float[np.ndarray, " times"]:
         return self.grid.dt * reported_steps(self.grid.steps)
 
-    def realise(self, u: Float[Array, " d"]) -> Passage:
-        return self.at(self.inputs.from_normal(u))
+    def realise(self, u: Float[Array, " d"]) -> Passage | Histories:
+        x = self.inputs.from_normal(u)
+        return self.histories(x) if self.traits.nonlinear else self.at(x)
+
+    def histories(self, x: Values) -> Histories:
+        system = value_at(self.system, x)
+        assert isinstance(system, Nonlinear) and self.integration is not None
+        substeps = jnp.asarray(self.integration.substeps)
+        return Histories.of(system, self.at(x), self.dt, substeps, self.traits.signature)
 
     def at(self, x: Values) -> Passage:
+        """Of a nonlinear system, this is the linear part alone."""
         system, excitation, upper, lower = self.parts(x)
         plan = Plan(
             self.grid.steps,
@@ -208,11 +225,13 @@ class FirstPassage(SplitProblem):
         return self.at(x).analyse(stride)
 
     def tangent(self, u: Float[Array, " d"], key: PRNGKeyArray) -> Tangent:
-        return self.realise(u).tangent(key)
+        return self.at(self.inputs.from_normal(u)).tangent(key)
 
     @property
     def direct_numbers(self) -> int:
         """The noise and its copies; or else a sample's share that is not rates and rows."""
+        if self.traits.nonlinear:
+            return self.traits.numbers
         return 4 * self.grid.steps if self.stepped else self.traits.numbers // 3
 
     @property

@@ -29,6 +29,7 @@ class Job:
     checkpoint: Checkpoint = dataclasses.field(default_factory=Checkpoint)
     progress: Progress = dataclasses.field(default_factory=Progress)
     name: str = "failure"  #: of the integral, in the checkpoint
+    evidence: Result | None = None  #: given data, the other integral, with its posterior samples
 
     def resume(self) -> tuple[Session, Stage | None]:
         """A session, and the stage that the checkpoint holds, if any."""
