@@ -129,12 +129,14 @@ def shapeless(pick, seeds):
 
 def generated(pick, seeds):
     """One run on each of many random problems. Development used the seeds below 1,000."""
-    cases = pick(dict(map(generator.generated, range(1000, 1000 + (seeds or 500)))))
     header("Runs that did not converge, or are 3 errors off", "Problem", "Status", "Errors off")
     runs = {}
-    for key, (name, case) in enumerate(cases.items()):
-        run = jc.estimate(case.build(), key=key, progress=False)
-        print(f"{key + 1} of {len(cases)}: {case.errors(run):+.2f}", end="\r", file=sys.stderr)
+    for seed in range(1000, 1000 + (seeds or 500)):
+        name, case = generator.generated(seed)
+        if not pick({name: case}):
+            continue
+        run = jc.estimate(case.build(), key=seed, progress=False)
+        print(name, run.status.name, run.route, f"{case.errors(run):+.2f}", file=sys.stderr)
         runs[name] = (run.converged, case.errors(run), run.route == "chains", run.evaluations)
         if not (run.converged and abs(case.errors(run)) < 3):
             row(name, run.status.name, f"{case.errors(run):+.1f}")

@@ -10,7 +10,9 @@ from scipy import special
 from .._io.stage import Stage
 from .._numerics.random import Stream
 from .._numerics.tally import Tally, normalised
+from .._proposals.adaptation import undefended, with_guards
 from .._proposals.base import Proposal
+from .._proposals.gaussian import GaussianProposal
 from .._run import kept, kernels
 from .._run.driver import Sampler
 from .._run.session import Points, Session
@@ -65,6 +67,13 @@ def _drawn(
     return Batch.at(session, proposal, proposal.draw(generator, count)[0])
 
 
+def thinned(proposal: Proposal) -> Proposal:
+    """Without its many slight defensive components, which cost time where chains now defend."""
+    if not isinstance(proposal, GaussianProposal):
+        return proposal
+    return with_guards(undefended(proposal), proposal, least=settings.KEPT_GUARD_SHARE)
+
+
 def needs_wide_start(session: Session, proposal: Proposal) -> bool:
     """Whether chains should start wide, as trials show.
 
@@ -73,7 +82,7 @@ def needs_wide_start(session: Session, proposal: Proposal) -> bool:
 
     def trials(scale: float) -> np.ndarray:
         found = (
-            replicate(session, proposal, session.generator, scale)
+            replicate(session, thinned(proposal), session.generator, scale)
             for _ in range(settings.TRIAL_REPLICATES)
         )
         return np.array([special.logsumexp(one.log_masses) for one in found])
@@ -108,7 +117,7 @@ class Replicates(Sampler):
         assert stage.proposal is not None
         streams = self.session.streams.child(Stream.FALLBACK)
         generator = streams.generator(stage.count)
-        found = replicate(self.session, stage.proposal, generator, self.scale)
+        found = replicate(self.session, thinned(stage.proposal), generator, self.scale)
         # The guide only stands in for the integrand: true samples at a few points correct it.
         size = settings.SAMPLED_POINTS
         log_total = special.logsumexp(found.log_masses)

@@ -490,6 +490,8 @@ WIDE_COV = 0.25
 SAMPLED_POINTS = 256
 #: Weights of the proposal are trusted up to this many times their mean.
 TRUSTED_WEIGHT = 100
+#: A defensive component with this share stays in the replicates' proposal.
+KEPT_GUARD_SHARE = 0.01
 #: No one replicate may hold more than this share of the estimate.
 REPLICATE_SHARE = 0.15
 #: The least that a replicate costs, in evaluations for each of its particles.
