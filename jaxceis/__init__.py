@@ -31,6 +31,7 @@ from ._inputs.marginals import (
     Uniform,
     Weibull,
 )
+from ._io.answers import Inverse, Risk
 from ._io.result import Curve, Level, Result, WeightedSamples
 from ._io.storage import load, save
 from ._methods.auto import Auto
@@ -67,7 +68,10 @@ from ._responses import (
 from ._sobol.indices import sobol_indices
 from ._sobol.table import SobolIndex, SobolIndices
 from ._status import Status
-from ._studies import fragility, simplifications
+from ._studies.fragility import fragility
+from ._studies.inverse import inverse
+from ._studies.risk import risk
+from ._studies.simplifications import simplifications
 
 if TYPE_CHECKING:
     from . import examples as examples
@@ -107,6 +111,7 @@ __all__ = [
     "Gumbel",
     "Inequality",
     "Inputs",
+    "Inverse",
     "KanaiTajimi",
     "Level",
     "Lifetime",
@@ -126,6 +131,7 @@ __all__ = [
     "ReliabilityWarning",
     "ResponseSpectrum",
     "Result",
+    "Risk",
     "SORM",
     "Sensitivities",
     "SequentialImportanceSampling",
@@ -158,6 +164,7 @@ __all__ = [
     "fit",
     "fragility",
     "impulse_response",
+    "inverse",
     "load",
     "log_probability",
     "modal_damping",
@@ -166,6 +173,7 @@ __all__ = [
     "response",
     "response_std",
     "rice_approximation",
+    "risk",
     "save",
     "sensitivity",
     "series",

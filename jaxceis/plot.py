@@ -17,6 +17,7 @@ except ImportError as error:
 from ._dynamics.response_spectrum import ResponseSpectrum
 from ._gradients.sensitivity import Sensitivities
 from ._inputs.inputs import Values, label
+from ._io.answers import Risk
 from ._io.result import Curve, Result
 from ._numerics.random import as_key
 from ._problems.base import Problem
@@ -26,6 +27,7 @@ from ._responses import failing_history
 from ._run import kernels
 from ._run.batches import Batched
 from ._sobol.table import SobolIndices
+from ._studies.hazard import Fragility, Hazard
 
 __all__ = [
     "convergence",
@@ -34,6 +36,7 @@ __all__ = [
     "levels",
     "over_time",
     "posterior",
+    "risk",
     "sensitivities",
     "sobol_indices",
     "spectrum",
@@ -60,6 +63,9 @@ _SPAN = (0.001, 0.999)
 _BINS_FACTOR = 2.5
 _BINS_RANGE = (8, 40)
 _BATCH = 512
+#: `risk` draws its curves at so many intensities, and down to this share of the rate.
+_INTENSITIES = 400
+_LEAST_RATE_SHARE = 1e-3
 #: Two bars of `sobol_indices` share a row, and leave a gap to the next.
 _BAR_HEIGHT = 0.4
 #: The vertical axes of `failing_response`, in peaks: the load gets the lowest quarter.
@@ -119,6 +125,32 @@ def fragility(curve: Curve, ax: Axes | None = None, **style: Any) -> Axes:
     """A curve from `jaxceis.fragility`, with its 95% band."""
     ax = _curve(ax, curve, **{"marker": "o"} | style)
     ax.set_xlabel("threshold or intensity")
+    return ax
+
+
+def risk(found: Risk, ax: Axes | None = None) -> Axes:
+    """The hazard, the fragility, and their product: the rate of failure for each unit of ln s."""
+    if not isinstance(found, Risk) or not found.rate > 0:
+        raise ValueError(f"risk needs what jaxceis.risk returns, with a rate; got\n{found!r}")
+    hazard = Hazard(found.intensities, found.rates)
+    curve = found.fragility
+    intensities = np.geomspace(*found.intensities[[0, -1]], _INTENSITIES)
+    logs = np.log(intensities)
+    failing = Fragility(np.log(curve.points), curve.probability, curve.standard_error).at(logs)
+    ax = _axes(ax)
+    ax.loglog(found.intensities, found.rates, ".-", color="C0", label="hazard")
+    product = failing * hazard.density_at(logs)
+    ax.fill_between(intensities, product, color="C3", alpha=0.4, lw=0, label="failures per ln s")
+    ax.set(xlabel="intensity s", ylabel="annual rate")
+    ax.set_ylim(bottom=min(_LEAST_RATE_SHARE * found.rate, found.rates[-1]))
+    ax.xaxis.set_major_formatter("{x:g}")
+    ax.grid(True, alpha=0.3)
+    right = ax.twinx()
+    right.plot(intensities, failing, color="C2", label="fragility")
+    errors = _Z_95 * curve.standard_error
+    right.errorbar(curve.points, curve.probability, errors, fmt="o", color="C2", ms=3)
+    right.set(ylabel="failure probability", ylim=(0, None))
+    ax.legend(handles=[*ax.get_legend_handles_labels()[0], right.lines[0]], loc="upper center")
     return ax
 
 

@@ -9,7 +9,8 @@ import jaxceis as jc
 
 PAGE = Path(__file__).parents[1] / "docs" / "api.md"
 SECTIONS = {
-    "Verbs": "estimate fragility simplifications log_probability sensitivity "
+    "Verbs": "estimate fragility risk inverse simplifications "
+    "log_probability sensitivity "
     "sobol_indices design save load",
     "Problems": "FirstPassage LimitState series parallel BlackBox Lifetime ductile brittle "
     "Updated Measurement Inequality",
@@ -22,7 +23,8 @@ SECTIONS = {
     "Methods": "Auto MonteCarlo CrossEntropy Gaussian GaussianMixture VonMisesFisherNakagami "
     "ShiftedNormal fit QuantileCrossEntropy SequentialImportanceSampling SubsetSimulation "
     "Surrogate FORM SORM LineSampling",
-    "Results": "Result Status Curve WeightedSamples Sensitivities Derivative "
+    "Results": "Result Status Curve Risk Inverse "
+    "WeightedSamples Sensitivities Derivative "
     "SobolIndices SobolIndex Design Level",
     "Kernels": "impulse_response response response_std crossing_rate rice_approximation "
     "conditional_probability failing_history",

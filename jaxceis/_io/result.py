@@ -1,10 +1,9 @@
 """What a run returns."""
 
 import dataclasses
-import html
 import math
 from collections.abc import Sequence
-from typing import Literal, cast
+from typing import cast
 
 import equinox as eqx
 import numpy as np
@@ -15,7 +14,9 @@ from .._checks import fraction
 from .._inputs.inputs import label
 from .._proposals.base import Proposal, ProposalPair
 from .._status import Ending, Status
+from .curve import Curve as Curve
 from .migration import status_of
+from .tables import table as table
 
 #: A printed result lists at most so many responses, and none with a smaller share.
 _RESPONSES_SHOWN = 5
@@ -39,26 +40,6 @@ class Level(eqx.Module):
     weight_cov: float = math.nan
     effective_size: float = math.nan
     proposal: Proposal | None = None
-
-
-class Curve(eqx.Module):
-    """A `probability` and its `standard_error` at `points`: times, thresholds or intensities.
-
-    A fragility curve also has `results`, one for each point.
-    """
-
-    points: Float[np.ndarray, " n"]
-    probability: Float[np.ndarray, " n"]
-    standard_error: Float[np.ndarray, " n"]
-    results: tuple["Result", ...] = eqx.field(default=(), repr=False)
-
-    @property
-    def hazard(self) -> Float[np.ndarray, " n"]:
-        """For a curve over time: the rate of failure among the structures that survive so far."""
-        with np.errstate(divide="ignore", invalid="ignore"):
-            cumulative = -np.log1p(-self.probability)
-            order: Literal[1, 2] = 2 if len(self.points) > 2 else 1
-            return np.maximum(np.gradient(cumulative, self.points, edge_order=order), 0)
 
 
 class WeightedSamples(eqx.Module):
@@ -218,13 +199,3 @@ def aligned(cells: Sequence[Sequence[str]]) -> list[str]:
     """The lines of a table in plain text."""
     widths = [max(map(len, column)) for column in zip(*cells)]
     return ["  ".join(map(str.ljust, row, widths)).rstrip() for row in cells]
-
-
-def table(header: list[str], rows: Sequence[Sequence[str]]) -> str:
-    """An HTML table, for notebooks."""
-
-    def line(cells: Sequence[str], tag: str) -> str:
-        parts = (f'<{tag} style="text-align:left">{html.escape(c)}</{tag}>' for c in cells)
-        return f"<tr>{''.join(parts)}</tr>"
-
-    return f"<table>{line(header, 'th')}{''.join(line(row, 'td') for row in rows)}</table>"

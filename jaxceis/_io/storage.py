@@ -27,6 +27,7 @@ from .._proposals.feedback import Controllers, FeedbackProposal
 from .._proposals.gaussian import GaussianProposal
 from .._proposals.polar import PolarProposal
 from .._status import Status
+from .answers import Inverse, Risk
 from .result import Curve, Level, Result, WeightedSamples
 from .stage import Broken, Stage
 
@@ -35,6 +36,8 @@ _TYPES: dict[str, type] = {
     "result": Result,
     "level": Level,
     "curve": Curve,
+    "risk": Risk,
+    "inverse": Inverse,
     "samples": WeightedSamples,
     "gaussian": GaussianProposal,
     "polar": PolarProposal,
@@ -151,9 +154,12 @@ def read(path: FilePath) -> tuple[str, Content]:
     )
 
 
-def save(path: FilePath, value: Result | Curve | Proposal | ProposalPair) -> None:
-    """Store a result, a curve or a proposal at exactly this path, for any later release."""
-    if not isinstance(value, Result | Curve | Proposal | ProposalPair):
+def save(path: FilePath, value: Result | Risk | Inverse | Curve | Proposal | ProposalPair) -> None:
+    """Store a result, a risk, an inverse, a curve or a proposal at exactly this path.
+
+    Every later release can read it.
+    """
+    if not isinstance(value, Result | Risk | Inverse | Curve | Proposal | ProposalPair):
         raise ValueError(
             f"save(path, value) takes a result, curve or proposal; got a {type(value).__name__}."
         )

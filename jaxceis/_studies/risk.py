@@ -1,0 +1,199 @@
+"""The annual rate of failure under a hazard curve."""
+
+import math
+
+import numpy as np
+from scipy import special
+
+from .._checks import fraction
+from .._io.answers import Risk
+from .._numerics.arrays import Numbers
+from .._numerics.random import Key
+from .._run.goal import DEFAULT_COV
+from .._status import CONVERGED, Ending, Status, Stopped
+from .family import MakeProblem
+from .hazard import LINEAR_SCORE, Column, Fragility, Hazard, Integral, integrate, score_of
+from .sweep import COMMON, Point, Sweep, doubt_at, warn_of
+
+#: The share of the allowed error that interpolation may take. It adds a twentieth to the whole.
+_INTERPOLATION_SHARE = 1 / 3
+#: New points and rounds of samples. Even a fragility that is one step needs a third of these.
+_MOST_STEPS = 60
+#: While failure is common, points are cheap, and go down by this much in score.
+_SCORE_STEP = 1.25
+#: After that each needs a search, so one goes at once to where all events below it could cause at
+#: most this share of the allowed error.
+_TAIL_SHARE = 0.15
+#: A slope is read from points at least this far apart in score, or it would be noise.
+_LEAST_SCORE_GAP = 0.5
+#: Samples are planned for this share of the variance allowed, so that one round is enough.
+_PLANNED_VARIANCE = 0.9
+#: Rounds in which points that need no more samples are left out of the plan.
+_PLANNING_ROUNDS = 8
+#: The rate needs little of the fragility's body, between these probabilities, but a lognormal fit
+#: rests on it. So it gets a further share of the evaluations.
+_BODY = (0.02, 0.98)
+_BODY_SHARE = 0.15
+#: A fault of the model counts at points that carry this share of the rate.
+_LEAST_SHARE = 0.01
+_MODEL_FAULTS = (Status.PRECISION, Status.REDUCTION)
+#: The table is too short if events beyond it could add this share of the allowed error.
+_BEYOND_SHARE = 0.5
+#: A fragility falls if it drops by so many standard errors.
+_FALL_ERRORS = 5
+
+
+def risk(
+    make_problem: MakeProblem,
+    intensities: Numbers,
+    rates: Numbers,
+    *,
+    key: Key,
+    target_cov: float = DEFAULT_COV,
+    max_evaluations: int | None = None,
+) -> Risk:
+    """The annual rate of failure, given the annual `rates` of exceeding some `intensities`.
+
+        found = risk(lambda s: LimitState(inputs, lambda x: x["capacity"] - s * x["demand"]),
+                     [0.1, 0.3, 1.0, 3.0], [6e-2, 4e-3, 2e-4, 1e-5], key=0)
+        found.rate, found.cov, found.fragility.lognormal()
+
+    `make_problem(s)` is failure in one event of intensity s, and must grow likelier with s. It is
+    called at intensities that the rate depends on, which need not be those of the table.
+
+    The hazard is joined by straight lines on log-log axes. Events above its last intensity fail as
+    at that one, and those below its first are left out; a warning says if either matters.
+    `target_cov` is for the rate, and covers both sampling and interpolation.
+    """
+    target_cov = fraction("target_cov", target_cov)
+    hazard = Hazard.of(intensities, rates)
+    sweep = Sweep(make_problem, key, target_cov, max_evaluations)
+    try:
+        ending = _improve(sweep, hazard, target_cov)
+    except Stopped as stop:
+        ending = stop.ending
+    rate = math.nan
+    cov = math.inf
+    doubts: tuple[str, ...] = ()
+    if sweep.points:
+        found = integrate(hazard, fragility_of(sweep.points))
+        rate = found.rate
+        cov = found.error / rate if rate else math.inf
+        ending = _judged(sweep.points, found) if ending.converged else ending
+        doubts = _doubts(sweep.points, hazard, found, target_cov)
+    warn_of(ending, doubts)
+    return Risk(rate, cov, sweep.curve(), *hazard, sweep.evaluations, *ending, doubts)
+
+
+def fragility_of(points: list[Point]) -> Fragility:
+    values, probability, error = np.transpose([(p.value, p.probability, p.error) for p in points])
+    return Fragility(np.log(values), probability, error)
+
+
+def _improve(sweep: Sweep, hazard: Hazard, target_cov: float) -> Ending:
+    """Add a point where interpolation is worst, or else samples where they do the most."""
+    sweep.at(float(hazard.intensities[-1]))
+    is_filled = False
+    for _ in range(_MOST_STEPS):
+        points = sweep.points
+        found = integrate(hazard, fragility_of(points))
+        allowed = target_cov * found.rate
+        if math.hypot(*found.interpolation_errors) > _INTERPOLATION_SHARE * allowed:
+            upper = int(found.interpolation_errors.argmax())
+            if upper:
+                sweep.at(math.sqrt(points[upper - 1].value * points[upper].value))
+            else:
+                sweep.at(_next_lower(points, hazard, target_cov * (found.rate - found.lowest_rate)))
+        elif any(point.is_final and point.probability for point in points):
+            return CONVERGED  # but for that point, which `_judged` reports
+        elif found.error <= allowed and is_filled:
+            return CONVERGED
+        elif found.error <= allowed:
+            _fill_body(sweep)
+            is_filled = True
+        else:
+            for point, cov in zip(points, _planned_covs(points, found, allowed)):
+                sweep.at(point.value, cov)
+    return Ending(
+        Status.IMPRECISE,
+        f"The rate did not reach its target in {_MOST_STEPS} steps. Look at its fragility for "
+        "jumps, and raise target_cov.",
+    )
+
+
+def _fill_body(sweep: Sweep) -> None:
+    body = [p for p in sweep.points if _BODY[0] < p.probability < _BODY[1] and not p.searched]
+    spare = _BODY_SHARE * sweep.evaluations
+    for point in body:
+        sweep.extend(point, int(spare / len(body)))
+
+
+def _next_lower(points: list[Point], hazard: Hazard, allowed: float) -> float:
+    """An intensity below all the points."""
+    lowest = points[0]
+    score = score_of(lowest.probability)
+    wanted = special.ndtri(min(_TAIL_SHARE * allowed / hazard.rates[0], lowest.probability))
+    drop = _SCORE_STEP if lowest.probability >= COMMON else max(score - wanted, _LEAST_SCORE_GAP)
+    ratio = max(2, math.sqrt(points[-1].value / lowest.value))  # where no slope shows the way
+    for point in points:
+        higher = score_of(point.probability)
+        if score + _LEAST_SCORE_GAP < higher < LINEAR_SCORE + _LEAST_SCORE_GAP:
+            ratio = (point.value / lowest.value) ** (drop / (higher - score))
+            break
+    return max(lowest.value / ratio, float(hazard.intensities[0]))
+
+
+def _planned_covs(points: list[Point], found: Integral, allowed: float) -> Column:
+    """Neyman's allocation: the fewest samples in all, given those that each point has."""
+    samples = np.array([max(point.result.samples, 1) for point in points])
+    spread = np.abs(found.sampling_errors) * np.sqrt(samples)  # of one sample's part in the rate
+    room = _PLANNED_VARIANCE * (allowed**2 - (found.interpolation_errors**2).sum())
+    planned = samples.astype(float)
+    grows = spread > 0
+    for _ in range(_PLANNING_ROUNDS):
+        left = room - (found.sampling_errors[~grows] ** 2).sum()
+        planned = np.maximum(samples, grows * spread * spread[grows].sum() / left)
+        grows = planned > samples
+    return np.array([point.cov for point in points]) * np.sqrt(samples / planned)
+
+
+def _judged(points: list[Point], found: Integral) -> Ending:
+    """The first doubt at a point that bears on the rate."""
+    if not found.rate:
+        return doubt_at(points[-1])
+    for point, slope in zip(points, found.slopes):
+        status = point.result.status
+        is_minor = status in _MODEL_FAULTS and slope * point.probability < _LEAST_SHARE * found.rate
+        if not (point.result.converged or is_minor or status is Status.NO_FAILURE):
+            return doubt_at(point)
+    return CONVERGED
+
+
+def _doubts(
+    points: list[Point], hazard: Hazard, found: Integral, target_cov: float
+) -> tuple[str, ...]:
+    if not found.rate:
+        return ()
+    fragility = fragility_of(points)
+    doubts = list(points[int(np.argmax(found.slopes * fragility.probability))].result.warnings)
+    first, last = fragility.at(np.log(hazard.intensities[[0, -1]]))
+    above = hazard.rates[-1] * (1 - last) / found.rate
+    if above > _BEYOND_SHARE * target_cov:
+        doubts.append(
+            f"The hazard table ends too soon: at its last intensity, {hazard.intensities[-1]:g}, "
+            f"only {last:.1%} of events fail, so stronger ones could multiply the rate by up to "
+            f"{1 + above:.3g}. Extend the table to higher intensities."
+        )
+    if hazard.rates[0] * first > _BEYOND_SHARE * target_cov * found.rate:
+        doubts.append(
+            f"The hazard table starts too late: at its first intensity, {hazard.intensities[0]:g}, "
+            f"an event still fails with probability {first:.2g}, and weaker ones are left out. "
+            "Extend the table to lower intensities."
+        )
+    noise = np.hypot(fragility.error[1:], fragility.error[:-1])
+    if np.any(np.diff(fragility.probability) < -_FALL_ERRORS * noise):
+        doubts.append(
+            "The fragility falls somewhere as the intensity rises, so the rate and its error may "
+            "be wrong. make_problem must take the intensity of the load, and not a limit."
+        )
+    return tuple(doubts)
