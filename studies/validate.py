@@ -14,6 +14,7 @@ import generator
 import numpy as np
 import references
 from hard_cases import HARD
+from hazards import risk
 from models import models
 from scipy import stats
 from solver_models import solvers
@@ -353,7 +354,7 @@ STUDIES = {
     for study in (
         *(first_passage, static, regions, updating, papers, precise, tables, gradients),
         *(switches, shapeless, generated, black_boxes, dimensions),
-        *(solvers, models, surrogate),
+        *(solvers, models, risk, surrogate),
     )
 }
 
