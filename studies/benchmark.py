@@ -9,6 +9,7 @@ import jax
 import numpy as np
 import numpy_ceis
 from large_runs import host, problems
+from nonlinear_speed import nonlinear
 from reading import readers
 from scaling import responses, steps
 from tables import header, row, verdict
@@ -202,6 +203,7 @@ PARTS = {
         tall,
         gradient,
         reduction,
+        nonlinear,
         readers,
         openturns,
     )

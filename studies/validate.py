@@ -16,6 +16,7 @@ import references
 from hard_cases import HARD
 from hazards import risk
 from models import models
+from nonlinear import nonlinear
 from scipy import stats
 from solver_models import solvers
 from tables import header, row, verdict
@@ -354,7 +355,7 @@ STUDIES = {
     for study in (
         *(first_passage, static, regions, updating, papers, precise, tables, gradients),
         *(switches, shapeless, generated, black_boxes, dimensions),
-        *(solvers, models, risk, surrogate),
+        *(solvers, models, risk, surrogate, nonlinear),
     )
 }
 

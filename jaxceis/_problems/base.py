@@ -34,6 +34,16 @@ class Tangent(NamedTuple):
     carriers: Float[Array, " terms"]
 
 
+class HistorySizes(NamedTuple):
+    """Of a nonlinear structure's history."""
+
+    steps: int
+    loads: int
+    states: int  #: of the structure, the load's filter and the elements
+    responses: int
+    is_white: bool  #: whether the load is driven by white noise
+
+
 class Traits(NamedTuple):
     """The static facts that methods choose by."""
 
@@ -45,7 +55,7 @@ class Traits(NamedTuple):
     bounded: bool = True  #: whether the integrand is a probability
     parts: int = 1  #: failure modes in series, which `guide` can single out
     shares: int = 0
-    nonlinear: bool = False  #: a first passage with no guide, which only histories can show
+    nonlinear: HistorySizes | None = None  #: set for a first passage that has no guide
     numbers: int = 0  #: roughly how many numbers one sample holds in memory
     operations: int = 0  #: roughly the arithmetic of one call of the user's functions
 

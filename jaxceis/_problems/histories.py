@@ -16,7 +16,7 @@ from .._dynamics.integrator import Motion, State, motion_of, parabolas, stable_s
 from .._dynamics.nonlinear import MOST_SUBSTEPS, Nonlinear
 from .._numerics import random
 from .._numerics.lanes import in_lanes
-from .base import Traits
+from .base import HistorySizes, Traits
 from .description import Description
 from .passage import Passage
 from .realisation import WHOLE, Guide, Levels, Part, Realisation
@@ -35,11 +35,14 @@ _LEAST_NUMBERS = 3000
 def nonlinear_traits(traits: Traits, shapes: Description, grid: Grid) -> Traits:
     assert isinstance(shapes.given_system, Nonlinear)
     states, loads = shapes.system.b.shape
-    rows = sum(len(element.rows) for element in shapes.given_system.elements)
-    size = states + rows
+    elements = shapes.given_system.elements
+    internal = sum(element.states * len(element.rows) for element in elements)
+    responses = len(shapes.system.c)
+    sizes = HistorySizes(grid.steps, loads, states + internal, responses, not shapes.has_spectrum)
+    size = sizes.states + sum(len(element.rows) for element in elements)
     noise = grid.steps * loads * (_NOISE_COPIES * grid.padding if shapes.has_spectrum else 1)
     numbers = size * (_STATE_COPIES + size) + noise
-    return traits._replace(nonlinear=True, numbers=max(int(numbers), _LEAST_NUMBERS))
+    return traits._replace(nonlinear=sizes, numbers=max(int(numbers), _LEAST_NUMBERS))
 
 
 def refuse_nonlinear(name: str, instead: str) -> NoReturn:
@@ -110,11 +113,6 @@ class Histories(Realisation):
             return self.colour.shape[1], 2 * (len(self.colour) - 1)
         assert self.motion.impulse is not None
         return self.motion.impulse[0].shape[1], self.steps
-
-    @property
-    def states(self) -> int:
-        """The length of a stacked `State`."""
-        return len(self.motion.at_rest(1).stacked())
 
     def guide(self, part: Part = WHOLE) -> Guide:
         """Without a history, it can tell only where the model is broken."""

@@ -6,7 +6,6 @@ A history costs thousands of times what its point and its weight do, so those st
 import dataclasses
 from typing import NamedTuple
 
-import equinox as eqx
 import jax
 import numpy as np
 from jaxtyping import Bool, Float, Int, PyTree
@@ -14,8 +13,7 @@ from scipy import special
 
 from .._io.stage import Stage
 from .._numerics.random import Stream, Streams
-from .._problems.base import WHOLE, Problem
-from .._problems.histories import Histories
+from .._problems.base import WHOLE, HistorySizes, Problem
 from .._problems.passage import reported_steps
 from .._proposals.base import Proposal
 from .._proposals.feedback import Controllers, FeedbackProposal
@@ -30,30 +28,19 @@ from .steering import Control, Orders, Outcome, Record, steered
 MOST_CONTROLLERS = 16
 #: Points are drawn so many at a time, so that each follows from its index alone.
 _BLOCK = 256
-#: Histories between two chances to save; and the most in a batch, whose lanes then fit the cache.
+#: Histories between two chances to save.
 _WIDTH = 16384
+#: Batches are planned as for a short run. Larger ones are no faster, and would compile anew.
 _PLANNED_SAMPLES = 0
 #: Histories for each effective one, beyond which a new fit may pay.
 _UNEVEN = 60
 
 
-class Sizes(NamedTuple):
-    steps: int
-    loads: int
-    states: int
-    responses: int
-    is_white: bool  #: whether the load is driven by white noise
-
+class Sizes(HistorySizes):
     @staticmethod
     def of(problem: Problem) -> "Sizes":
-        def sizes(u: jax.Array) -> Sizes:
-            found = problem.unconditioned.realise(u)
-            assert isinstance(found, Histories)
-            responses = len(found.limits.upper)
-            is_white = found.colour is None
-            return Sizes(found.steps, found.noise_shape[0], found.states, responses, is_white)
-
-        return eqx.filter_eval_shape(sizes, np.zeros(problem.inputs.dimension))
+        assert problem.traits.nonlinear is not None
+        return Sizes(*problem.traits.nonlinear)
 
     def idle(self) -> Controllers:
         return Controllers.idle(min(self.responses, MOST_CONTROLLERS), self.loads, self.states)

@@ -13,11 +13,12 @@ from jaxtyping import Float, Int
 from .._numerics.tally import effective_size
 from .._proposals.feedback import LARGEST_SHIFT, STRETCHES, TERMS, stretch_of, terms
 
-_ALTERNATIONS = 3
+#: In each fit at the limit. On the way there, one in a round is enough.
+_ALTERNATIONS = 2
 #: Steps with less weight than this share of the mean are left out of a regression, to save time.
-_LEAST_ROW_WEIGHT = 0.1
+_LEAST_ROW_WEIGHT = 0.25
 #: Rounds of shrinking the gains that the histories do not support.
-_SHRINKINGS = 8
+_SHRINKINGS = 5
 #: The first prior allows each gain ten times its standard error.
 _FIRST_PRECISION = 0.01
 #: Makes terms that are exactly alike solvable; relative to their own sums of squares.
@@ -29,6 +30,8 @@ _START_SMOOTHING = 0.8
 #: The next histories are kept for this multiple of the time that covers so much of the pumping.
 _WINDOW_MARGIN = 1.5
 _WINDOW_COVERS = 0.95
+#: A first fit looks back for so many periods of the response.
+_FIRST_WINDOW = 4
 
 
 class Passages(NamedTuple):
@@ -103,8 +106,10 @@ def fitted(
     if controller.on_state.any() or controller.on_terms.any():
         switches = _switching(controller, passages, steps)
     else:
-        switches = _first_guess(passages)
-    for _ in range(_ALTERNATIONS):
+        period = 2 * np.pi * max(_speed(passages, passages.weights[:, None]), 1)
+        passages = passages.last(int(_FIRST_WINDOW * period))
+        switches = _first_guess(passages, period)
+    for _ in range(_ALTERNATIONS if at_limit else 1):
         is_on = np.cumsum(switches, axis=1)
         controller = _regressed(controller, passages, weights[:, None] * is_on, weights, at_limit)
         switches = _switching(controller, passages, steps)
@@ -121,9 +126,8 @@ def _speed(passages: Passages, weights: Float[np.ndarray, "count window"]) -> fl
     return float(np.sqrt((weights * passages.response**2).sum() / rises)) if rises > 0 else 1.0
 
 
-def _first_guess(passages: Passages) -> Float[np.ndarray, "count window"]:
+def _first_guess(passages: Passages, period: float) -> Float[np.ndarray, "count window"]:
     """With no controller to go by, it was switched on about one period before the passage."""
-    period = 2 * np.pi * max(_speed(passages, passages.weights[:, None]), 1)
     chances = np.exp(np.arange(1 - passages.window, 1) / period) * (passages.steps >= 0)
     return chances / chances.sum(1, keepdims=True)
 
@@ -157,7 +161,7 @@ def _regressed(
     roots = np.sqrt(effective_size(weights) * row_weights[rows]).astype(state.dtype)
     noise = passages.noise[rows].T * roots
     roots *= passages.reach[rows]
-    linear = state.T * roots
+    linear = np.ascontiguousarray(state.T) * roots
     squares = (linear @ linear.T).astype(float)
     push = np.array([_shrunk(squares, linear @ target) for target in noise])
     controller = controller._replace(push=push, speed=_speed(passages, row_weights))

@@ -6,6 +6,7 @@ too improbable to matter. So one that governs only near its limit is not lost on
 
 import dataclasses
 import math
+from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float, Int
@@ -24,22 +25,25 @@ from .controller import Controller, Passages, fitted, joined
 from .parameters import Law
 
 #: Histories in a round: so many, and more for each response that is still being fitted.
-_ROUND = 256
-_ROUND_EACH = 256
-#: The histories that go furthest set a response's next level. A third as many put it at its limit.
+_ROUND = 384
+_ROUND_EACH = 128
+#: The histories that go furthest set a response's next level. Fewer will do to put it at its limit.
 _ELITES = 64
+_FEWER_AT_LIMIT = 3
 #: At the limit, a round's failures are thinned to so many, and those of all rounds to so many.
 _MOST_REPLAYED = 128
 _MOST_POOLED = 320
 #: Weights are flattened until they count as so many, so that no few histories decide a fit.
 _LEAST_EFFECTIVE = 20
-#: The fit ends with so many effective failures times the root of the responses that matter,
-#: between so many rounds at the limit.
+_FLATTENING_POWERS = np.geomspace(1, 1e-3, 60)
+#: A response is fitted until it has so many effective failures, times the root of its share of the
+#: probability; and for between so many rounds at its limit.
 _ENOUGH_EFFECTIVE = 120
 _ROUNDS_AT_LIMIT = (2, 5)
 _MOST_ROUNDS = 30
-#: A response is let go when its level is this much less probable than failure; or than any result.
-_NEGLIGIBLE = 3e-3
+#: It is let go when passing its level is less probable than this share of the standard error, or
+#: than any result of use. Its controller stays, so what is left of it is still sampled.
+_NEGLIGIBLE = 0.4
 _LOG_IMPOSSIBLE = math.log(1e-40)
 #: It has stalled, as a force does that cannot pass its yield value, after so many rounds in which
 #: its level neither rose by this factor nor became this much less probable.
@@ -65,7 +69,7 @@ _WILD = 10
 _MOST_NUMBERS = 2**24
 
 
-@dataclasses.dataclass
+@dataclasses.dataclass(eq=False)
 class _Target:
     """One response, and what is known of how it fails."""
 
@@ -77,27 +81,47 @@ class _Target:
     idle_rounds: int = 0
     pool: Passages | None = None  #: of all the rounds at the limit
     pooled_rounds: int = 0
+    fresh: Passages | None = None  #: what the next fit is to use
 
     @property
     def effective_size(self) -> float:
         return 0.0 if self.pool is None else effective_size(self.pool.weights)
 
-    def matters(self, log_failure: float) -> bool:
-        is_stalled = self.idle_rounds >= _PATIENCE
-        least = max(log_failure + math.log(_NEGLIGIBLE), _LOG_IMPOSSIBLE)
-        return not is_stalled and self.log_mass > least
+    def is_open(self, log_failure: float, precision: float, effort: float) -> bool:
+        """Whether it needs another round."""
+        least = max(log_failure + math.log(_NEGLIGIBLE * precision), _LOG_IMPOSSIBLE)
+        if self.idle_rounds >= _PATIENCE or self.log_mass <= least:
+            return False
+        fewest, most = _ROUNDS_AT_LIMIT
+        if self.pooled_rounds < fewest:
+            return True
+        enough = _ENOUGH_EFFECTIVE * effort * math.exp((self.log_mass - log_failure) / 2)
+        return self.effective_size < enough and self.pooled_rounds < most
 
-    def learn(
-        self, passages: Passages, level: float, log_mass: float, law: Law, steps: int
-    ) -> None:
+    def observe(self, passages: Passages | None, level: float, drawn: int) -> None:
+        """Take in a round's passages of a level. They come with the logarithms of their weights."""
+        self.fresh = None
+        if passages is None or not np.any(passages.weights > -np.inf):
+            self.idle_rounds += 1
+            return
+        log_mass = special.logsumexp(passages.weights) - math.log(drawn)
+        passages = passages._replace(weights=normalised(passages.weights))
         has_risen = level > _LEAST_RISE * self.level or log_mass < self.log_mass - _LEAST_DROP
         self.idle_rounds = 0 if has_risen or level >= 1 else self.idle_rounds + 1
-        self.level = level
         if level >= 1:
             passages, log_mass = self._pooled(passages, log_mass)
+        elif self.pool is not None:  # a poor round must not undo what was found at the limit
+            self.pooled_rounds += 1
+            return
+        self.level = level
         self.log_mass = log_mass
-        passages = passages._replace(weights=_flattened(passages.weights))
-        self.controller, self.window = fitted(self.controller, passages, steps, level >= 1)
+        self.fresh = passages
+
+    def refit(self, law: Law, steps: int) -> None:
+        if self.fresh is None:
+            return
+        passages = self.fresh._replace(weights=_flattened(self.fresh.weights))
+        self.controller, self.window = fitted(self.controller, passages, steps, self.level >= 1)
         self.component = law.tilted(passages.u, passages.weights)
 
     def _pooled(self, passages: Passages, log_mass: float) -> tuple[Passages, float]:
@@ -111,6 +135,15 @@ class _Target:
         self.pool = passages.take(np.argsort(-passages.weights)[:_MOST_POOLED])
         self.pooled_rounds += 1
         return self.pool, log_mass
+
+
+class _Elites(NamedTuple):
+    """The histories of a round that pass a target's next level."""
+
+    target: _Target
+    level: float
+    rows: Int[np.ndarray, " elites"]
+    log_boosts: Float[np.ndarray, " drawn"]  #: what thinning adds to each history's log-weight
 
 
 class FeedbackSearch:
@@ -135,12 +168,11 @@ class FeedbackSearch:
                     return proposal
                 self.targets = self._first_targets(proposal, batch)
             self._learn(steerer, batch)
-            is_done = self._is_done()
-            proposal = self._proposal(is_done)
+            proposal = self._proposal()
             size = sum(target.effective_size for target in self.targets)
             level = max(target.level for target in self.targets)
             self.session.record(proposal, threshold=1 - level, effective_size=size)
-            if is_done:
+            if not self._open:
                 break
         if self._log_failure == -np.inf:
             raise Stopped(Status.NO_FAILURE)
@@ -155,16 +187,8 @@ class FeedbackSearch:
 
     @property
     def _open(self) -> list[_Target]:
-        return [target for target in self.targets if target.matters(self._log_failure)]
-
-    def _is_done(self) -> bool:
-        if not self._open:
-            return True
-        rounds = min(target.pooled_rounds for target in self._open)
-        size = sum(target.effective_size for target in self._open)
-        is_enough = size >= _ENOUGH_EFFECTIVE * self.effort * math.sqrt(len(self._open))
-        fewest, most = _ROUNDS_AT_LIMIT
-        return rounds >= (fewest if is_enough else most)
+        aims = (self._log_failure, self.session.goal.precision, self.effort)
+        return [target for target in self.targets if target.is_open(*aims)]
 
     def _histories(self, steerer: Steerer) -> Batch:
         fitting = len(self._open) if self.targets else 1
@@ -191,39 +215,21 @@ class FeedbackSearch:
         return [_Target(one, self.law.bulk, self.sizes.steps) for one in controllers]
 
     def _learn(self, steerer: Steerer, batch: Batch) -> None:
-        """Replay the histories that went furthest, and fit each open target to its own."""
+        """Fit each open target to the histories that took its response furthest."""
         targets = self._open
-        chosen = [self._elites(batch, target.controller.responses) for target in targets]
-        replayed = np.unique(np.concatenate([rows for _, rows, _ in chosen]))
-        each = self.sizes.steps * (self.sizes.states + self.sizes.responses)
-        found: list[list[Passages]] = [[] for _ in targets]
-        for rows in np.array_split(replayed, 1 + len(replayed) * each // _MOST_NUMBERS):
-            if not len(rows):
-                continue
-            some = batch.take(rows)
-            record = steerer.replay(some.plans)
-            for target, (level, own, log_boosts), parts in zip(targets, chosen, found):
-                picks = np.flatnonzero(np.isin(rows, own))
-                part = self._passages(steerer, some.take(picks), record, picks, target, level)
-                parts.append(part._replace(weights=part.weights + log_boosts[rows[picks]]))
-        for target, (level, *_), parts in zip(targets, chosen, found):
-            passages = joined(parts) if parts else None
-            if passages is None or not np.any(passages.weights > -np.inf):
-                target.idle_rounds += 1
-                continue
-            log_mass = special.logsumexp(passages.weights) - math.log(len(batch.plans.u))
-            passages = passages._replace(weights=normalised(passages.weights))
-            passages = passages.take(np.flatnonzero(passages.weights))
-            target.learn(passages, level, log_mass, self.law, self.sizes.steps)
+        chosen = [self._elites(batch, target) for target in targets]
+        for elites, passages in zip(chosen, self._replayed(steerer, batch, chosen)):
+            elites.target.observe(passages, elites.level, len(batch.plans.u))
+        for target in targets:
+            if target.pool is not None or target in self._open:
+                target.refit(self.law, self.sizes.steps)
 
-    def _elites(
-        self, batch: Batch, response: int
-    ) -> tuple[float, Int[np.ndarray, " elites"], Float[np.ndarray, " count"]]:
-        """The level, the histories that pass it, and what thinning adds to each log-weight."""
-        peaks = np.where(batch.log_parameters > -np.inf, batch.outcome.peaks[:, response], 0)
+    def _elites(self, batch: Batch, target: _Target) -> _Elites:
+        peaks = batch.outcome.peaks[:, target.controller.responses]
+        peaks = np.where(batch.log_parameters > -np.inf, peaks, 0)
         ranked = np.sort(peaks[~batch.plans.is_defensive])[::-1]
         count = min(int(self.effort * _ELITES), len(ranked) - 1)
-        level = 1.0 if ranked[count // 3] >= 1 else float(ranked[count])
+        level = 1.0 if ranked[count // _FEWER_AT_LIMIT] >= 1 else float(ranked[count])
         rows = np.flatnonzero((peaks >= level) & (peaks > 0))
         chances = np.ones(len(peaks))
         most = int(self.effort * _MOST_REPLAYED)
@@ -231,7 +237,25 @@ class FeedbackSearch:
             weights = normalised(batch.log_weights[rows]) if level >= 1 else np.ones(len(rows))
             chances[rows] = _thinning(weights, most)
             rows = rows[self.session.generator.random(len(rows)) < chances[rows]]
-        return level, rows, -np.log(chances)
+        return _Elites(target, level, rows, -np.log(chances))
+
+    def _replayed(
+        self, steerer: Steerer, batch: Batch, chosen: list[_Elites]
+    ) -> list[Passages | None]:
+        """Only the elites are recorded, a few at a time, and only their last steps are kept."""
+        wanted = np.unique(np.concatenate([elites.rows for elites in chosen]))
+        numbers = self.sizes.steps * (self.sizes.states + self.sizes.responses)
+        at_once = max(_MOST_NUMBERS // numbers, 1)
+        found: list[list[Passages]] = [[] for _ in chosen]
+        for first in range(0, len(wanted), at_once):
+            rows = wanted[first : first + at_once]
+            some = batch.take(rows)
+            record = steerer.replay(some.plans)
+            for elites, parts in zip(chosen, found):
+                own = np.flatnonzero(np.isin(rows, elites.rows))
+                part = self._passages(steerer, some.take(own), record, own, elites)
+                parts.append(part._replace(weights=part.weights + elites.log_boosts[rows[own]]))
+        return [joined(parts) if parts else None for parts in found]
 
     def _passages(
         self,
@@ -239,14 +263,14 @@ class FeedbackSearch:
         batch: Batch,
         record: Record,
         rows: Int[np.ndarray, " count"],
-        target: _Target,
-        level: float,
+        elites: _Elites,
     ) -> Passages:
         """From those rows of a record, with the logarithms of their weights."""
-        index = next(i for i, other in enumerate(self.targets) if other is target)
+        target = elites.target
+        index = self.targets.index(target)
         demand = record.demand[rows, :, target.controller.responses]
         # A replay is compiled apart, and can round a peak to just below the level.
-        end = (demand >= np.minimum(level, demand.max(1, keepdims=True))).argmax(1)
+        end = (demand >= np.minimum(elites.level, demand.max(1, keepdims=True))).argmax(1)
         still_off = np.maximum(1 - np.cumsum(steerer.starts, axis=1), np.finfo(float).tiny)
         log_densities = np.logaddexp(record.log_densities[rows, end], np.log(still_off.T[end]))
         room = _MOST_NUMBERS // (_MOST_POOLED * self.sizes.states)
@@ -270,10 +294,10 @@ class FeedbackSearch:
             rise=usable(record.rise[*at, index]),
         )
 
-    def _proposal(self, is_final: bool) -> FeedbackProposal:
+    def _proposal(self) -> FeedbackProposal:
         """While the search goes on, the open targets share alike; then by their probabilities."""
-        shares = np.array([target.matters(self._log_failure) for target in self.targets], float)
-        if is_final and self._log_failure > -np.inf:
+        shares = np.array([target in self._open for target in self.targets], float)
+        if not shares.any() and self._log_failure > -np.inf:
             masses = [t.log_mass if t.pool is not None else -np.inf for t in self.targets]
             shares = normalised(_SHARE_POWER * np.array(masses))
         shares = (1 - _EQUAL_PARTS) * shares / max(shares.sum(), 1) + _EQUAL_PARTS / len(shares)
@@ -295,9 +319,9 @@ class FeedbackSearch:
 
 
 def _flattened(weights: Float[np.ndarray, " count"]) -> Float[np.ndarray, " count"]:
-    wanted = min(_LEAST_EFFECTIVE, len(weights) / 2)
-    powers = np.linspace(1, 0, 21)
-    return next(weights**power for power in powers if effective_size(weights**power) >= wanted)
+    wanted = min(_LEAST_EFFECTIVE, np.count_nonzero(weights) / 2)
+    trials = (weights**power for power in _FLATTENING_POWERS)
+    return next(trial for trial in trials if effective_size(trial) >= wanted)
 
 
 def _thinning(weights: Float[np.ndarray, " count"], most: int) -> Float[np.ndarray, " count"]:
