@@ -21,7 +21,7 @@ from .batch import Batch
 from .chains import Chains, resample, shrinking_steps
 from .curvature import follow_bends, with_bends
 from .design_points import DesignPoints, explained_height, log_total, mixture_of
-from .exploration import affordable_evaluations, is_cheap
+from .exploration import affordable_evaluations, is_audited
 from .pool import Pool
 from .survey import Survey
 
@@ -39,9 +39,7 @@ def particles_for(session: Session, jumped: bool) -> int:
     rounds = 2 + shrinking_steps(session.dimension, settings.AUDIT_SCALE)
     least, most = settings.AUDIT_PARTICLES
     adds_little = least * rounds < settings.AUDIT_SHARE * session.evaluations
-    # Refinement has already tried a posterior against its flattened form.
-    is_worth = session.traits.bounded and (is_cheap(session.traits) or adds_little)
-    if not (is_worth or jumped):
+    if not (is_audited(session.traits) or jumped or (adds_little and session.traits.bounded)):
         return 0
     spare = (session.limit - session.evaluations) / 2  # the rest is for the final stage
     if spare < least * rounds:

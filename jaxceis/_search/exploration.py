@@ -31,6 +31,11 @@ def is_cheap(traits: Traits) -> bool:
     return affordable_evaluations(traits) >= settings.LEAST_AUDIT
 
 
+def is_audited(traits: Traits) -> bool:
+    """Whether to spend freely on checks. A posterior has its own: a fit to its flattened form."""
+    return traits.bounded and is_cheap(traits)
+
+
 def exploration_for(traits: Traits, dimension: int) -> settings.Exploration:
     if not traits.bounded:
         return settings.LIKELIHOOD

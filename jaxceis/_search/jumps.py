@@ -20,7 +20,7 @@ from .cells import Cell
 from .comparisons import Line, switch_lines
 from .descent import Probe, descend, probe, walk_together
 from .design_points import DesignPoint, DesignPoints, Picker, Start, by_mass, log_total
-from .exploration import has_smooth_guide, is_cheap, latin_hypercube
+from .exploration import has_smooth_guide, is_audited, latin_hypercube
 from .pool import Pool
 from .profiles import Stretch, log_conditional, profile
 from .scans import UP, Jump, Scan, before_first_jump
@@ -104,7 +104,7 @@ class JumpSearch:
         costly, cheap = settings.FORCED_POINTS
         count = min(int(settings.WIDE_POINTS_SHARE * self.session.evaluations), 2 * cheap)
         if self.lines:
-            count = max(count, cheap if is_cheap(self.session.traits) else costly)
+            count = max(count, cheap if is_audited(self.session.traits) else costly)
         if count < costly:
             return Pool(self.session.dimension).batch
         u = settings.FORCED_SCALE * latin_hypercube(generator, count, self.session.dimension)

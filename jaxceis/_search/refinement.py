@@ -10,7 +10,7 @@ from .._proposals.gaussian import GaussianProposal
 from .._run.session import Session
 from . import settings
 from .batch import Batch, record, stalled
-from .exploration import has_smooth_guide, is_cheap
+from .exploration import has_smooth_guide, is_audited
 from .pool import Pool, Softened
 
 
@@ -93,8 +93,7 @@ class Refinement:
             return chosen, 0
         is_stuck = self._is_stuck(target, support)
         creeps = not self.few_dimensions and self._spent >= settings.LEVELS_IN_MANY * self.size
-        is_audited = is_cheap(session.traits) and session.traits.bounded
-        if not arrived and creeps and threshold == 0 and is_audited:
+        if not arrived and creeps and threshold == 0 and is_audited(session.traits):
             return fitted, 0  # a few heavy points, whose region the audit can find
         if not arrived and (is_stuck or creeps):
             raise stalled(support > 0)
