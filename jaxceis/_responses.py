@@ -16,6 +16,7 @@ from jaxtyping import Array, Float, PRNGKeyArray
 
 from ._checks import as_array, one_of, whole_number
 from ._dynamics import conditional, rates
+from ._dynamics.frequency_response import TransferDriven
 from ._dynamics.response import Response, rise
 from ._dynamics.systems import StateSpace
 from ._inputs.inputs import Values
@@ -25,6 +26,7 @@ from ._problems.base import Problem
 from ._problems.first_passage import FirstPassage
 from ._problems.histories import refuse_nonlinear
 from ._problems.splitting import failing_noise
+from ._problems.stationarity import steady_load
 from ._run.devices import batch_size
 
 Given = Mapping[str, Numbers] | None
@@ -83,10 +85,12 @@ def impulse_response(
 
 @_kernel
 def _impulse_response(problem: FirstPassage, x: Values) -> Array:
+    if isinstance(problem.at(x).driven, TransferDriven):
+        raise ValueError("A FrequencyResponse has no impulse response: it need not be causal.")
     model = problem.model(x)
     bare = model.recurrence._replace(envelope=None, colour=None)
     impulse = Response(bare, problem.grid.steps).impulse[..., : problem.grid.steps]
-    return impulse * model.upper[:, None, None]
+    return impulse * jnp.where(model.bounded, model.upper, jnp.nan)[:, None, None]
 
 
 def response(
@@ -104,9 +108,9 @@ def _response(problem: FirstPassage, x: Values, noise: Array) -> Array:
         return problem.histories(x).responses(jnp.atleast_2d(noise))
     model = problem.model(x)
     steps = problem.grid.steps
-    operator = Response(model.recurrence, steps)
+    operator = problem.operator(x)
     noise = operator.padded(jnp.atleast_2d(noise))[None]
-    return operator(noise)[:, 0, :steps] * model.upper[:, None]
+    return model.in_units(operator(noise)[:, 0, :steps])
 
 
 def response_std(problem: FirstPassage, x: Given = None) -> Float[Array, "responses steps"]:
@@ -118,10 +122,10 @@ def response_std(problem: FirstPassage, x: Given = None) -> Float[Array, "respon
 def _response_std(problem: FirstPassage, x: Values) -> Array:
     model = problem.model(x)
     steps = problem.grid.steps
-    variance = rates.variance(Response(model.recurrence, steps))[:, :steps]
+    variance = rates.variance(problem.operator(x))[:, :steps]
     at_rest = variance <= 0  # where the root has no derivative
     std = jnp.where(at_rest, 0, jnp.sqrt(jnp.where(at_rest, 1, variance)))
-    return std * model.upper[:, None]
+    return model.in_units(std)
 
 
 def crossing_rate(problem: FirstPassage, x: Given = None) -> Float[Array, "responses steps"]:
@@ -131,8 +135,9 @@ def crossing_rate(problem: FirstPassage, x: Given = None) -> Float[Array, "respo
 
 @_kernel
 def _crossing_rate(problem: FirstPassage, x: Values) -> Array:
-    _, _, found = problem.analyse(x, stride=1)
-    return jnp.exp(found.rice).sum(0)[:, : problem.grid.steps] / problem.dt
+    model, _, found = problem.analyse(x, stride=1)
+    rate = jnp.exp(found.rice).sum(0)[:, : problem.grid.steps] / problem.dt
+    return jnp.where(model.bounded, rate, jnp.nan)
 
 
 def rice_approximation(problem: FirstPassage, x: Given = None) -> Float[Array, ""]:
@@ -147,6 +152,8 @@ def rice_approximation(problem: FirstPassage, x: Given = None) -> Float[Array, "
 def _rice_approximation(problem: FirstPassage, x: Values) -> Array:
     model, operator, found = problem.analyse(x, stride=1)
     log_rates = found.rice + found.log_steps
+    if problem.initial == "stationary":  # a response may start beyond its limit
+        log_rates = log_rates.at[..., 0].set(found.beyond[..., 0])
     if problem.approximation == "extended":
         log_rates += rates.log_inside(operator, model.barrier, stride=1)
     return model.settle(-jnp.expm1(-jnp.exp(log_rates).sum()), 1)
@@ -220,11 +227,13 @@ def _failing_history(problem: FirstPassage, x: Values, key: PRNGKeyArray) -> tup
     words = jax.random.bits(draws, (_CANDIDATE_HISTORIES, 2), jnp.uint32)
     noises, histories, log_weights = jax.lax.map(one, words)
     pick = jax.random.categorical(choice, log_weights)
-    return histories[pick] * model.upper[:, None], _load(problem, x, noises[pick])
+    return model.in_units(histories[pick]), _load(problem, x, noises[pick])
 
 
 def _load(problem: FirstPassage, x: Values, noise: Array) -> Float[Array, "loads steps"]:
     """The load's mean over each step, from a system that integrates it."""
+    if problem.initial == "stationary":
+        return steady_load(problem.parts(x), problem.grid, noise)
     system, excitation = problem.parts(x)[:2]
     identity = np.eye(system.b.shape[1])
     recurrence = excitation.drive(

@@ -28,7 +28,8 @@ from .events import (
     without,
 )
 from .rates import Barrier, Rates
-from .response import Extremes, Response
+from .response import Extremes
+from .stationary import Operator
 
 #: Stratified depths past the limit that integrate an entry's probability. They cost no history.
 _STRATA = 32
@@ -56,7 +57,7 @@ _MANY = 32
 _EFFORT_IF_MANY = _Effort(entries=1, depths=2)
 
 
-def _effort(response: Response) -> _Effort:
+def _effort(response: Operator) -> _Effort:
     if response.responses > _MANY and response.mixing is not None:
         return _EFFORT_IF_MANY
     if response.responses * response.noise_shape[0] <= _FEW and response.colour is None:
@@ -116,7 +117,7 @@ class _EntryPlane(NamedTuple):
         return jnp.hypot(self.along, self.across) / (2 * self.std**2)
 
 
-def _entry_plane(response: Response, event: Event) -> _EntryPlane:
+def _entry_plane(response: Operator, event: Event) -> _EntryPlane:
     now, before = response.rows(event.response, event.step, (0, -1)) / event.level
     e1, std = unit(now, LEAST_STD)
     rest, along = split(now - before, e1)
@@ -133,7 +134,7 @@ class Exceedance(NamedTuple):
 
 
 def au_beck_noise(
-    response: Response, barrier: Barrier, rates: Rates, key: PRNGKeyArray
+    response: Operator, barrier: Barrier, rates: Rates, key: PRNGKeyArray
 ) -> Exceedance:
     """Draw from Au and Beck's density; where failure is likely, the noise stays free."""
     event = draw_event(response, barrier, rates, rates.beyond, key)
@@ -149,7 +150,7 @@ def au_beck_noise(
     )
 
 
-def au_beck(response: Response, barrier: Barrier, rates: Rates, key: PRNGKeyArray) -> Failure:
+def au_beck(response: Operator, barrier: Barrier, rates: Rates, key: PRNGKeyArray) -> Failure:
     """Au and Beck's estimator: one exceedance, over the number of steps beyond a limit."""
     noise, log_weight, coarseness = au_beck_noise(response, barrier, rates, key)
     h = response(noise[None])[:, 0, : response.steps]
@@ -204,7 +205,7 @@ def _draw_entries(plane: _EntryPlane, uniforms: Float[Array, "3"], depths: int) 
 
 
 def _histories(
-    response: Response, planes: _EntryPlane, entries: _Entries, likely: Array, noise: Array
+    response: Operator, planes: _EntryPlane, entries: _Entries, likely: Array, noise: Array
 ) -> Float[Array, "responses histories length"]:
     """Under the noise or its mirror image, moved within each entry's plane to each of its points.
 
@@ -246,7 +247,7 @@ def _overflowed(
     return overflowed & ~(h[..., ::_RUNAWAY_STRIDE] < _RUNAWAY).any((0, 2))
 
 
-def entry_sample(response: Response, barrier: Barrier, rates: Rates, key: PRNGKeyArray) -> Failure:
+def entry_sample(response: Operator, barrier: Barrier, rates: Rates, key: PRNGKeyArray) -> Failure:
     """An entry (h_(k-1) < 1 <= h_k), over the number of entries.
 
     Where failure is likely, plain simulation is the better estimator: the noise stays free.

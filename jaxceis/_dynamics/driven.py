@@ -92,7 +92,7 @@ class SpectrumDriven(Driven):
             jnp.concatenate([slope / 2 + bend, jnp.eye(2 * loads, loads, dtype=dtype)]),
             jnp.concatenate([self.c, none if self.d is None else self.d, none], axis=1),
             self.envelope,
-            colour=_factor(self.density, loads),
+            colour=spectral_factor(self.density, loads),
         )
 
 
@@ -101,7 +101,9 @@ def safe_root(power: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
     return jnp.where(power == 0, 0, jnp.sqrt(jnp.where(power == 0, 1, power)))
 
 
-def _factor(density: Inexact[Array, "n ..."], loads: int) -> Inexact[Array, "n loads loads"]:
+def spectral_factor(
+    density: Inexact[Array, "n ..."], loads: int
+) -> Inexact[Array, "n loads loads"]:
     """H with H H* = density at every frequency."""
     identity = np.eye(loads, dtype=float_type())
     if density.ndim < 3:

@@ -11,7 +11,7 @@ from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from .._numerics import random, tails
 from .rates import Barrier, Rates
-from .response import Response
+from .stationary import Operator
 
 #: In limits. A response with a smaller standard deviation is not driven at all.
 LEAST_STD = 1e-9
@@ -42,13 +42,13 @@ class Event(NamedTuple):
     uniforms: Float[Array, "*events 4"]
 
 
-def free_noise(response: Response, key: PRNGKeyArray) -> Float[Array, "loads period"]:
+def free_noise(response: Operator, key: PRNGKeyArray) -> Float[Array, "loads period"]:
     """A standard normal noise that is independent of the events from the same key."""
     return random.noise(random.branch(key, _Stream.NOISE), response.noise_shape)
 
 
 def _event_probabilities(
-    response: Response, rates: Rates, log_rates: Float[Array, "sides responses points"]
+    response: Operator, rates: Rates, log_rates: Float[Array, "sides responses points"]
 ) -> Float[Array, "sides responses points"]:
     """How often to draw each limit and stride. A stride takes the higher rate of its two ends."""
     earlier = jnp.concatenate([log_rates[..., :1], log_rates[..., :-1]], axis=-1)
@@ -64,7 +64,7 @@ def _event_probabilities(
 
 
 def draw_events(
-    response: Response,
+    response: Operator,
     barrier: Barrier,
     rates: Rates,
     log_rates: Float[Array, "sides responses points"],
@@ -94,7 +94,7 @@ def draw_events(
 
 
 def draw_event(
-    response: Response,
+    response: Operator,
     barrier: Barrier,
     rates: Rates,
     log_rates: Float[Array, "sides responses points"],

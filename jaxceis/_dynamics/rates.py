@@ -1,6 +1,7 @@
 """Rice's rates of crossing a limit, from the second moments of a response and of its rise."""
 
 import math
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -9,7 +10,8 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from .._numerics import tails
-from .response import Response, rise, summed
+from .response import rise, summed
+from .stationary import Operator, Steady
 
 #: An impulse response this many times its limit has failed. Capping it, and its moments at the
 #: square, keeps an unstable structure's rates finite.
@@ -42,9 +44,9 @@ class Barrier(NamedTuple):
     lower: Float[Array, " responses"] | None  #: negative; None if there is no lower limit
     symmetric: bool
 
-    def levels(self, response: Response) -> Float[Array, "sides responses"]:
+    def levels(self, response: Operator) -> Float[Array, "sides responses"]:
         """The limits that need a treatment of their own: a mirror image does not."""
-        upper = jnp.ones(response.responses, response.channels.dtype)
+        upper = jnp.ones(response.responses)
         if self.lower is None or self.symmetric:
             return upper[None]
         return jnp.stack([upper, self.lower])
@@ -77,10 +79,21 @@ def _floored(variance: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
     return jnp.maximum(variance, rounding + _LEAST_VARIANCE)
 
 
-def variance(response: Response) -> Float[Array, "responses length"]:
+def variance(response: Operator) -> Float[Array, "responses length"]:
     """Of each response at every step."""
+    if isinstance(response, Steady):
+        return jnp.repeat(response.variances()[0, :, None], response.length, axis=1)
     impulse = response.channels
     return response.accumulate(response.products(impulse, response.correlated(impulse), 1))
+
+
+def late_variances(response: Operator) -> Float[Array, "2 responses"]:
+    """Of the responses and of their rises over a step, once a steady load has long acted."""
+    if isinstance(response, Steady):
+        return response.variances()
+    impulse = response.impulse
+    partner = response.correlated(impulse)
+    return jnp.stack([impulse * partner, rise(impulse) * rise(partner)]).sum((2, 3))
 
 
 class _Moments(NamedTuple):
@@ -91,7 +104,11 @@ class _Moments(NamedTuple):
     correlation: Float[Array, "responses points"]
 
 
-def _moments(response: Response, stride: int) -> _Moments:
+def _moments(response: Operator, stride: int) -> _Moments:
+    if isinstance(response, Steady):
+        variances = _bounded(response.variances(), _MOST_IMPULSE**2)[..., None]
+        std, rise_std = jnp.sqrt(_floored(variances)).repeat(response.length // stride, axis=2)
+        return _Moments(std, rise_std, jnp.zeros_like(std))
     impulse = response.channels
     if response.colour is not None:
         impulse = _bounded(impulse, _MOST_IMPULSE)  # an FFT would spread an overflow to all steps
@@ -116,7 +133,7 @@ def _mills_ratio(beta: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
     return 1.25 / (0.6 * beta + jnp.sqrt(1 + 0.42 * beta**2))
 
 
-def crossing_rates(response: Response, barrier: Barrier, stride: int) -> Rates:
+def crossing_rates(response: Operator, barrier: Barrier, stride: int) -> Rates:
     """Rice's formula: the density at the limit, times the mean outward rise there."""
     std, rise_std, rho = _moments(response, stride)
     beta = jnp.abs(barrier.levels(response))[..., None] / std
@@ -135,26 +152,40 @@ def crossing_rates(response: Response, barrier: Barrier, stride: int) -> Rates:
     starts = stride * np.arange(std.shape[-1])
     counted = np.clip(response.steps - starts, 0, stride)
     log_steps = np.where(counted > 0, np.log(np.maximum(counted, 1)), -np.inf).astype(std.dtype)
+    if isinstance(response, Steady):  # to start beyond a limit is to enter at the first step
+        first = jnp.logaddexp(entry[..., 0], beyond[..., 0] - log_steps[0])
+        entry = entry.at[..., 0].set(first)
     crossings = jnp.exp(entry + log_steps).sum((0, 2)).max()
     least_beta = jnp.where(counted > 0, beta, jnp.inf).min()
     likely = (crossings > _LIKELY_CROSSINGS) | (least_beta < _LIKELY_BETA)
     return Rates(rice, entry, beyond, log_steps, likely)
 
 
+class _Joint(NamedTuple):
+    """The responses and their rises by their causes, and the covariance of any two such."""
+
+    levels: Float[Array, "responses loads causes"]
+    rises: Float[Array, "responses loads causes"]
+    moment: Callable[[Array, Array], Float[Array, "... points"]]
+
+
+def _joint_moments(response: Operator, stride: int) -> _Joint:
+    if isinstance(response, Steady):
+        levels, rises = (_bounded(factor, _MOST_IMPULSE)[:, None] for factor in response.factors())
+        return _Joint(levels, rises, lambda a, b: (a * b).sum(-1))
+    impulse = _bounded(response.impulse, _MOST_IMPULSE)
+    return _Joint(impulse, rise(impulse), lambda a, b: response.accumulate(summed(a * b, stride)))
+
+
 def log_inside(
-    response: Response, barrier: Barrier, stride: int
+    response: Operator, barrier: Barrier, stride: int
 ) -> Float[Array, "sides responses points"]:
     """The share of each response's crossings at which all the others are inside their limits.
 
     This turns the sum of rates into the rate of leaving the safe box (the extended Poisson
     approximation). The others are taken one at a time, given the crossing and its speed.
     """
-    impulse = _bounded(response.impulse, _MOST_IMPULSE)
-    rises = rise(impulse)
-
-    def moment(a: Array, b: Array) -> Array:
-        return response.accumulate(summed(a * b, stride))
-
+    impulse, rises, moment = _joint_moments(response, stride)
     # Regress each response j on the level and the speed of each response i, at [i, j].
     with_level = moment(impulse[:, None], impulse)
     with_rise = moment(rises[:, None], impulse)
@@ -183,4 +214,5 @@ def log_inside(
         share = (mass * jnp.where(itself, 1, inside).prod(2)).sum(0) / mass.sum(0)
         return jnp.log(jnp.maximum(share, _LEAST_INSIDE))
 
-    return jax.vmap(side)(barrier.levels(response))
+    shares = jax.vmap(side)(barrier.levels(response))
+    return jnp.broadcast_to(shares, (*shares.shape[:2], response.length // stride))

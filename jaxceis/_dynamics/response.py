@@ -121,13 +121,13 @@ class Response(eqx.Module):
         Under a spectrum those are its Fourier coefficients, which spares half of all FFTs. They
         are standard normal too, so random noise is drawn as them.
         """
-        noise = _fit(noise, self.noise_shape[1])
-        return noise if self.colour is None else _coordinates(jnp.fft.rfft(noise))
+        noise = fit(noise, self.noise_shape[1])
+        return noise if self.colour is None else fourier_coordinates(jnp.fft.rfft(noise))
 
     def load(self, noise: Float[Array, "draws loads period"]) -> Float[Array, "draws loads length"]:
         """The load that each noise stands for, up to the scale that went into the impulse."""
         if self.colour is not None:
-            noise = _fit(jnp.fft.irfft(_filtered(self.colour, _spectrum(noise))), self.length)
+            noise = fit(jnp.fft.irfft(_filtered(self.colour, fourier_spectrum(noise))), self.length)
         return noise if self.envelope is None else noise * self.envelope.astype(noise.dtype)
 
     def __call__(
@@ -173,8 +173,8 @@ class Response(eqx.Module):
         rows = rows if self.envelope is None else rows * self.envelope
         if self.colour is None:
             return rows
-        spectra = jnp.fft.rfft(_fit(rows, self.noise_shape[1]))
-        return _coordinates(_filtered(self.colour.conj().mT, spectra))
+        spectra = jnp.fft.rfft(fit(rows, self.noise_shape[1]))
+        return fourier_coordinates(_filtered(self.colour.conj().mT, spectra))
 
     def correlated(
         self, impulse: Float[Array, "signals loads length"]
@@ -183,7 +183,7 @@ class Response(eqx.Module):
         if self.colour is None:
             return impulse
         density = (self.colour[:, :, None] * self.colour[:, None].conj()).sum(-1)
-        covariance = _fit(jnp.fft.irfft(density.transpose(2, 1, 0)), self.length)
+        covariance = fit(jnp.fft.irfft(density.transpose(2, 1, 0)), self.length)
         both_signs = np.where(np.arange(self.length) > 0, 2, 1)  # of every lag but zero
         covariance = covariance * both_signs.astype(impulse.dtype)
         return convolve(covariance, impulse[:, None], sum_over=2)
@@ -246,7 +246,7 @@ def _scale(size: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
     return jnp.where(size == 0, 1, size)
 
 
-def _fit(values: Array, length: int) -> Array:
+def fit(values: Array, length: int) -> Array:
     """Cut the last axis, or pad it with zeros."""
     missing = max(length - values.shape[-1], 0)
     return jnp.pad(values, [(0, 0)] * (values.ndim - 1) + [(0, missing)])[..., :length]
@@ -268,14 +268,18 @@ def _fourier_norms(frequencies: int, dtype: np.dtype) -> Float[Array, " frequenc
     return jnp.where(is_end, math.sqrt(2 * half), math.sqrt(half)).astype(dtype)
 
 
-def _coordinates(spectrum: Complex[Array, "*batch frequencies"]) -> Float[Array, "*batch period"]:
+def fourier_coordinates(
+    spectrum: Complex[Array, "*batch frequencies"],
+) -> Float[Array, "*batch period"]:
     """A real signal in the orthonormal basis of cosines and sines, from its real FFT."""
     norms = _fourier_norms(spectrum.shape[-1], spectrum.real.dtype)
     return jnp.concatenate([spectrum.real / norms, (spectrum.imag / norms)[..., 1:-1]], axis=-1)
 
 
-def _spectrum(coordinates: Float[Array, "*batch period"]) -> Complex[Array, "*batch frequencies"]:
-    """The inverse of `_coordinates`."""
+def fourier_spectrum(
+    coordinates: Float[Array, "*batch period"],
+) -> Complex[Array, "*batch frequencies"]:
+    """The inverse of `fourier_coordinates`."""
     frequencies = coordinates.shape[-1] // 2 + 1
     cosines, sines = jnp.split(coordinates, [frequencies], axis=-1)
     sines = jnp.pad(sines, [(0, 0)] * (sines.ndim - 1) + [(1, 1)])

@@ -145,7 +145,7 @@ class ResponseSpectrum(SpectralLoad):
     def acceleration(self, periods: Numbers) -> Float[Array, "..."]:
         """The target's pseudo-acceleration at some periods within its range."""
         as_array("periods", periods)
-        first, last = self._calibrated().span
+        first, last = self.calibrated().span
         rule = f"periods must lie between {first:g} and {last:g}"
         at = np.asarray(periods, float)
         require(lambda t: np.isclose(t, np.clip(t, first, last), _RANGE_SLACK, 0), rule, periods=at)
@@ -154,11 +154,11 @@ class ResponseSpectrum(SpectralLoad):
     @property
     def fit(self) -> SpectrumFit:
         """The `periods` of the calibration, the `target` and `median` there, and their `error`."""
-        found = self._calibrated()
+        found = self.calibrated()
         target = np.asarray(self.target.at(found.periods), float)
         return SpectrumFit(found.periods, target, target * found.median / found.target)
 
-    def _calibrated(self) -> Calibration:
+    def calibrated(self) -> Calibration:
         if self.calibration is None:
             raise ValueError(
                 "The shape of this response spectrum is being traced, so it cannot be calibrated. "
@@ -167,7 +167,7 @@ class ResponseSpectrum(SpectralLoad):
         return self.calibration
 
     def one_sided(self, hertz: Float[np.ndarray, " n"]) -> Float[Array, " n"]:
-        return self._density(self._calibrated(), hertz)
+        return self._density(self.calibrated(), hertz)
 
     def _density(self, found: Calibration, hertz: Float[np.ndarray, " n"]) -> Float[Array, " n"]:
         """Exact for a multiple of the calibrated target. Another shape keeps its peak factors."""
@@ -192,7 +192,7 @@ class ResponseSpectrum(SpectralLoad):
         return self._density(found, hertz) / (2 * grid.dt)
 
     def refined(self, grid: Grid) -> Grid:
-        found = self._calibrated()
+        found = self.calibrated()
         padding = choose_padding(lambda hertz: found.one_sided(hertz)[:, None], grid)
         least = 1 + _REST_PERIODS * found.periods[-1] / (grid.dt * grid.steps)
         return grid._replace(padding=max(padding, float(least)), calibration=found)

@@ -98,13 +98,17 @@ def choose_padding(load: Powers, grid: Grid) -> int:
         )
     lost = np.trapezoid(np.nan_to_num(powers_above), above, axis=0)
     share = np.max(lost / np.maximum(lost + fine[0], _TINY))
+    warn_of_loss(share, grid.dt)
+    return padding
+
+
+def warn_of_loss(share: float, dt: float) -> None:
     if share > _LOST_SHARE:
         _warn(
-            f"{share:.0%} of the load's variance lies above the Nyquist frequency, {above[0]:.3g} "
-            f"Hz, and is left out. Lower dt (try {grid.dt / 4:.2g}), or cut the spectrum off if "
+            f"{share:.0%} of the load's variance lies above the Nyquist frequency, {0.5 / dt:.3g} "
+            f"Hz, and is left out. Lower dt (try {dt / 4:.2g}), or cut the spectrum off if "
             "the structure does not respond up there."
         )
-    return padding
 
 
 def _covariance(load: Powers, grid: Grid) -> Float[np.ndarray, "steps loads"]:

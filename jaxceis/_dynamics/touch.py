@@ -11,7 +11,7 @@ from .._numerics import tails
 from .conditional import demand
 from .events import LEAST_STD, Event, draw_event, free_noise, split, truncated_normal, unit, without
 from .rates import Barrier, Rates
-from .response import Response
+from .stationary import Operator
 
 #: In standard deviations. A part of the curvature below this many roundings is rounding error.
 _LEAST_CURVATURE_ROUNDINGS = 30
@@ -27,7 +27,7 @@ class _Peak(NamedTuple):
     log_density: Float[Array, ""]  #: of such a peak, per unit of h / level
 
 
-def _draw_peak(response: Response, event: Event, noise: Array) -> _Peak:
+def _draw_peak(response: Operator, event: Event, noise: Array) -> _Peak:
     """Fix the level along e1; then draw the curvature along e2, and the rise along e3."""
     now, before, after = response.rows(event.response, event.step, (0, -1, 1)) / event.level
     after = jnp.where(event.step + 1 < response.steps, after, 0)
@@ -61,7 +61,7 @@ class Touch(NamedTuple):
     noise: Float[Array, "loads period"]
 
 
-def touch_sample(response: Response, barrier: Barrier, rates: Rates, key: PRNGKeyArray) -> Touch:
+def touch_sample(response: Operator, barrier: Barrier, rates: Rates, key: PRNGKeyArray) -> Touch:
     """A history that just touches a limit, at one step, and nowhere exceeds one.
 
     dP is the mean of exp(log_weight) d(h / level) there, with the noise held fixed.

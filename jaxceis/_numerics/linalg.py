@@ -63,16 +63,16 @@ def _balanced_norm(a: Float[Array, "n n"]) -> Float[Array, ""]:
 
 
 @jax.custom_batching.custom_vmap
-def _batch_maximum(count: Int[Array, ""]) -> Int[Array, ""]:
+def batch_maximum(count: Int[Array, ""]) -> Int[Array, ""]:
     """The largest value over any enclosing `vmap`, so that a `cond` on it stays a branch."""
     return count
 
 
-@_batch_maximum.def_vmap
+@batch_maximum.def_vmap
 def _maximum_over_batch(
     size: int, batched: list[bool], count: Int[Array, " batch"]
 ) -> tuple[Array, bool]:
-    return _batch_maximum(count.max()), False
+    return batch_maximum(count.max()), False
 
 
 def square(change: Float[Array, "n n"]) -> Float[Array, "n n"]:
@@ -97,7 +97,7 @@ def expm1(a: Float[Array, "n n"]) -> Float[Array, "n n"]:
     change = terms(degree - 3)
     for first in range(degree - 7, 0, -4):
         change = terms(first) + matmul(powers[3], change)
-    needed = _batch_maximum(count.astype(jnp.int32))
+    needed = batch_maximum(count.astype(jnp.int32))
 
     def step(index: Array, change: Array) -> Array:
         return jax.lax.cond(

@@ -74,6 +74,8 @@ def is_stiff(system: Structure | StateSpace) -> bool:
         return bool(np.isfinite(mass + stiffness).all()) and not eigen.suits_float32(
             mass, stiffness
         )
+    if not isinstance(system, StateSpace):  # a table has no modes to lose
+        return False
     a = np.asarray(system.a, np.float64)
     if not np.isfinite(a).all():
         return False

@@ -15,15 +15,17 @@ from .._checks import as_array, require
 from .._compat.float64 import in_float64, widened
 from .._dynamics.condensation import Massless, modal_state_space
 from .._dynamics.excitations import Excitation, Grid, WhiteNoise
+from .._dynamics.frequency_response import FrequencyResponse, Transmitted
 from .._dynamics.nonlinear import Nonlinear
 from .._dynamics.response import BLOCK
+from .._dynamics.response_spectrum import ResponseSpectrum
 from .._dynamics.spectra import SpectralLoad
 from .._dynamics.systems import StateSpace, Structure
 from .._inputs.inputs import Inputs, Values
 from .._numerics.arrays import Numbers, known
 
 Value = TypeVar("Value")
-AnySystem = Structure | StateSpace | Nonlinear
+AnySystem = Structure | StateSpace | FrequencyResponse | Nonlinear
 System = AnySystem | Callable[[Values], AnySystem]
 Load = Excitation | Callable[[Values], Excitation]
 Limit = Numbers | Callable[[Values], Numbers]
@@ -80,7 +82,10 @@ def resolve(given: Given, x: Values, massless: Massless | None = None) -> Resolv
         return system, upper, _limit("lower", value_at(given.lower, x), len(system.c))
 
     if massless is None:
+        given = given._replace(system=value_at(given.system, x))
         system, upper, lower = system_and_limits(x)
+        if isinstance(given.system, FrequencyResponse):
+            excitation = Transmitted(excitation, given.system)
     else:
         system, upper, lower = in_float64(lambda: system_and_limits(widened(x)))
     return Resolved(system, excitation, upper, lower)
@@ -91,9 +96,12 @@ def _state_space(system: object, ground: bool, massless: Massless | None) -> Sta
         return system
     if isinstance(system, Nonlinear):
         return system.linear_part(ground)
+    if isinstance(system, FrequencyResponse):
+        return system.stand_in()
     if not isinstance(system, Structure):
         raise ValueError(
-            f"system must be, or return, a Structure or StateSpace, or a Nonlinear; got {system!r}."
+            "system must be, or return, a Structure or StateSpace, or else a FrequencyResponse or "
+            f"a Nonlinear; got {system!r}."
         )
     if massless is None:
         return system.state_space(ground)
@@ -123,7 +131,7 @@ class Description(NamedTuple):
 
     @property
     def has_spectrum(self) -> bool:
-        return isinstance(self.excitation, SpectralLoad)
+        return isinstance(self.excitation, SpectralLoad | Transmitted)
 
 
 def describe(grid: Grid, given: Given, x: Values) -> Description:
@@ -156,13 +164,18 @@ def checked_names(names: Iterable[str] | str | None, responses: int) -> tuple[st
     return tuple(map(str, listed))
 
 
-def refine_grid(inputs: Inputs, excitation: Load, grid: Grid, shapes: Description) -> Grid:
+def refine_grid(
+    inputs: Inputs, excitation: Load, grid: Grid, shapes: Description, initial: str
+) -> Grid:
     """Choices that need the load's values; they are made at the medians, unless traced."""
     span = float(grid.steps)
     if shapes.has_spectrum or shapes.envelope is not None:
         with jax.ensure_compile_time_eval():
             x = inputs.from_normal(np.zeros(inputs.dimension)) if callable(excitation) else {}
             load = value_at(excitation, x)
+            if initial == "stationary":
+                calibration = load.calibrated() if isinstance(load, ResponseSpectrum) else None
+                return _with_stride(grid._replace(calibration=calibration), span, shapes)
             if isinstance(load, SpectralLoad):
                 return load.refined(grid)
             envelope = known(load.envelope_on(grid))
@@ -170,6 +183,11 @@ def refine_grid(inputs: Inputs, excitation: Load, grid: Grid, shapes: Descriptio
             return grid
         require(np.any, "envelope must not be zero throughout", envelope=envelope)
         span = ((envelope / np.abs(envelope).max()) ** 2).sum()
+    return _with_stride(grid, span, shapes)
+
+
+def _with_stride(grid: Grid, span: float, shapes: Description) -> Grid:
+    """For a load that is strong during `span` steps."""
     least = _LEAST_RATES if len(shapes.system.c) <= _FEW_RESPONSES else _LEAST_RATES_OF_MANY
     stride = 2 ** int(math.log2(max(span / least, 1)))
     return grid._replace(stride=min(stride, BLOCK))

@@ -19,8 +19,9 @@ from .._dynamics.excitations import Grid
 from .._dynamics.nonlinear import Nonlinear
 from .._dynamics.rates import Rates
 from .._dynamics.reduction import ReducedModel, ReducedStructure
-from .._dynamics.response import BLOCK, Response, count_channels
+from .._dynamics.response import BLOCK, count_channels
 from .._dynamics.spectra import Spectrum
+from .._dynamics.stationary import Operator
 from .._dynamics.systems import StateSpace, Structure
 from .._inputs.inputs import Inputs, Values
 from .._numerics.arrays import Numbers, as_node
@@ -40,6 +41,7 @@ from .fitting import fitted
 from .histories import Histories, nonlinear_traits
 from .passage import Model, Passage, Plan, reported_steps
 from .review import review
+from .stationarity import check_start, chosen_padding
 from .substeps import Integration, chosen_integration, review_integration
 from .tracing import inspect
 
@@ -59,6 +61,9 @@ class FirstPassage(SplitProblem):
     A "double" `barrier` also fails at -threshold, or at `lower` (negative) if that is given;
     a "single" one only at +threshold. `names` calls the responses by name in results and plots.
 
+    The system starts at "rest", or with `initial="stationary"` the load has been acting for ever.
+    That needs a linear system and no envelope. It also lets `system` be a `FrequencyResponse`.
+
     `approximation` picks the crossing rate that guides the sampling of a series system: the
     "sum" over responses, or the "extended" rate of leaving the safe box. Neither biases a result.
     """
@@ -71,8 +76,10 @@ class FirstPassage(SplitProblem):
     integration: Integration | None = eqx.field(repr=False)  #: of a nonlinear system
     barrier: str = eqx.field(static=True)
     approximation: str = eqx.field(static=True)
+    initial: str = eqx.field(static=True)
     names: tuple[str, ...] | None = eqx.field(static=True)
     grid: Grid = eqx.field(static=True)
+    loads: int = eqx.field(static=True, repr=False)
     reduced: bool = eqx.field(static=True, repr=False)
     is_oscillator: bool = eqx.field(static=True, repr=False)
     #: Set for a structure that is brought to its modes in float64 at each sample.
@@ -94,12 +101,14 @@ class FirstPassage(SplitProblem):
         lower: Limit | None = None,
         approximation: str = "sum",
         names: Iterable[str] | None = None,
+        initial: str = "rest",
     ):
         self.inputs = check_inputs(inputs)
         self.system = as_node(system)
         self.excitation = as_node(excitation)
         self.barrier = one_of("barrier", barrier, "double", "single")
         self.approximation = one_of("approximation", approximation, "sum", "extended")
+        self.initial = one_of("initial", initial, "rest", "stationary")
         self.threshold = (
             as_node(threshold) if callable(threshold) else positive("threshold", threshold)
         )
@@ -108,8 +117,9 @@ class FirstPassage(SplitProblem):
         grid = _grid(duration, dt)
         shapes, traits = inspect(inputs, functools.partial(describe, grid), given)
         responses, states = shapes.system.c.shape
-        loads = shapes.system.b.shape[1]
-        _check_history(grid.steps, responses, loads)
+        self.loads = shapes.system.b.shape[1]
+        _check_history(grid.steps, responses, self.loads)
+        check_start(initial, shapes)
         if shapes.has_spectrum and approximation == "extended":
             raise ValueError("approximation='extended' needs a load made from white noise.")
         self.names = description.checked_names(names, responses)
@@ -121,10 +131,13 @@ class FirstPassage(SplitProblem):
         is_direct = shapes.system.d is not None or (self.massless and self.massless.loaded)
         if is_direct and not shapes.has_spectrum:
             description.refuse_direct_noise(inputs, given, self.massless, self.names)
-        self.grid = description.refine_grid(inputs, self.excitation, grid, shapes)
+        self.grid = description.refine_grid(inputs, self.excitation, grid, shapes, initial)
         check_coverage(inputs, self.system, self.grid.calibration, traits)
-        self.stepped = stepping.suits(states, loads, responses) and not shapes.has_spectrum
+        can_step = initial == "rest" and not shapes.has_spectrum
+        self.stepped = can_step and stepping.suits(states, self.loads, responses)
         self.watched = None if is_direct else _positions(shapes.given_system, self.massless)
+        if initial == "stationary":
+            self.grid = self.grid._replace(padding=chosen_padding(self, responses, traits))
         self.traits = traits._replace(
             has_factor=True,
             parts=responses,
@@ -172,6 +185,8 @@ class FirstPassage(SplitProblem):
             arrays.append(found.given_system)  # since M^-1 K does not exist
         if isinstance(found.excitation, Spectrum):
             arrays.append(found.excitation.imaginary)  # a checkpoint sees real parts only
+        if self.initial == "stationary":
+            arrays.append(found.strength.imag)  # which also tells the two starts apart
         return x, timing, arrays + found.elements
 
     def prepared(self, target_cov: float) -> Self:
@@ -215,13 +230,18 @@ class FirstPassage(SplitProblem):
             extended=self.approximation == "extended",
             stepped=self.stepped,
             watched=self.watched,
+            stationary=self.initial == "stationary",
         )
         return Passage(excitation.drive(system, self.grid), upper, lower, plan)
 
     def model(self, x: Values) -> Model:
         return self.at(x).model()
 
-    def analyse(self, x: Values, stride: int | None = None) -> tuple[Model, Response, Rates]:
+    def operator(self, x: Values) -> Operator:
+        passage = self.at(x)
+        return passage.response(passage.model().recurrence)
+
+    def analyse(self, x: Values, stride: int | None = None) -> tuple[Model, Operator, Rates]:
         return self.at(x).analyse(stride)
 
     def tangent(self, u: Float[Array, " d"], key: PRNGKeyArray) -> Tangent:
@@ -238,9 +258,7 @@ class FirstPassage(SplitProblem):
     def noise_shape(self) -> tuple[int, int]:
         """Of the standard normal array that drives one history: loads by instants."""
         x = jax.eval_shape(self.inputs.from_normal, np.zeros(self.inputs.dimension))
-        return jax.eval_shape(
-            lambda x: Response(self.model(x).recurrence, self.grid.steps), x
-        ).free_shape
+        return jax.eval_shape(self.operator, x).free_shape
 
     def check_levels(self, levels: Numbers) -> Float[Array, "levels _responses"]:
         levels = positive("thresholds", levels)

@@ -22,6 +22,9 @@ if TYPE_CHECKING:
 SHARE_OF_TARGET = 0.25
 #: The peaks, in standard deviations, at which errors are judged at samples that need not fail.
 AT_PROBES = (3.0, 5.0)
+#: After so many time constants a variance lacks under 1%. Longer histories would cost too much.
+_SETTLING = 2.5
+_MOST_SETTLING_STEPS = 2**15
 
 
 def fitted(problem: "FirstPassage", model: ReducedModel, target_cov: float) -> ReducedModel:
@@ -35,7 +38,10 @@ def case_at(
 ) -> tuple[ReducedModel, Case]:
     """The problem's reduced model, and one sample of it in the form that the host judges."""
     found = _circumstances(problem, jax.device_put(u))
-    envelope = np.ones(problem.grid.steps) if found.envelope is None else _on_host(found.envelope)
+    steps = problem.grid.steps
+    if problem.initial == "stationary":
+        steps = max(steps, _settling_steps(_on_host(found.motion) * problem.dt))
+    envelope = np.ones(steps) if found.envelope is None else _on_host(found.envelope)
     strength = np.asarray(found.strength)
     loading = Loading(problem.dt, envelope)
     if found.shaping is None:
@@ -48,8 +54,15 @@ def case_at(
     return model, model.case(found.structure.sample, loading, Limits(nearest, peak_factors))
 
 
+def _settling_steps(a: Float[np.ndarray, "states states"]) -> int:
+    """After how many steps from rest the moments are about the stationary ones."""
+    decay = -np.linalg.eigvals(np.nan_to_num(a, posinf=0, neginf=0)).real.max()
+    return int(_SETTLING / max(decay, _SETTLING / _MOST_SETTLING_STEPS))
+
+
 class _Circumstances(NamedTuple):
     structure: ReducedStructure
+    motion: Float[Array, "states states"]  #: its state matrix
     shaping: StateSpace | None  #: from white noise to the load; None for a load with a spectrum
     strength: Inexact[Array, "..."]
     envelope: Float[Array, " steps"] | None
@@ -68,6 +81,7 @@ def _circumstances(problem: "FirstPassage", u: Float[Array, " d"]) -> _Circumsta
     shaping = excitation.behind_noise(wire) if isinstance(excitation, WhiteNoise) else None
     return _Circumstances(
         structure,
+        system.a,
         shaping,
         excitation.strength(wire if shaping is None else shaping, problem.grid),
         excitation.envelope_on(problem.grid),

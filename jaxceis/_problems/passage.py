@@ -15,6 +15,7 @@ from .._dynamics import conditional, stepping
 from .._dynamics.driven import Driven, Recurrence
 from .._dynamics.rates import Barrier, Rates, crossing_rates, log_inside
 from .._dynamics.response import Extremes, Response
+from .._dynamics.stationary import Operator, Running, stable, steady
 from .._dynamics.touch import touch_sample
 from .._numerics import random, tails
 from .._numerics.linalg import matmul
@@ -37,10 +38,16 @@ class Model(NamedTuple):
     upper: Float[Array, " responses"]
     at_rest: Bool[Array, " responses"]  #: a limit on the wrong side of zero is reached at once
     sound: Bool[Array, ""]
+    #: False if the load has acted for ever on an unstable system, which has then failed already.
+    bounded: Bool[Array, ""]
 
     @property
     def certain(self) -> Bool[Array, ""]:
-        return self.at_rest.any()
+        return self.at_rest.any() | ~self.bounded
+
+    def in_units(self, values: Float[Array, "responses steps"]) -> Float[Array, "responses steps"]:
+        """Scaled responses in the user's units. Unbounded ones have no values."""
+        return values * jnp.where(self.bounded, self.upper, jnp.nan)[:, None]
 
     def settle(self, value: Float[Array, "*shape"], if_certain: float) -> Float[Array, "*shape"]:
         """The value, unless failure is certain or the model is broken."""
@@ -56,6 +63,7 @@ class Plan(NamedTuple):
     extended: bool  #: whether the guide is the rate of leaving the safe box
     stepped: bool  #: whether direct simulation steps in time
     watched: int | None  #: how many of the first states the responses depend on; None if all
+    stationary: bool = False  #: whether the load has acted for ever
 
 
 class Passage(Realisation):
@@ -77,12 +85,17 @@ class Passage(Realisation):
         else:
             barrier = Barrier(None, False)
         recurrence = recurrence._replace(c=recurrence.c / upper[:, None])
-        return Model(recurrence, barrier, upper, at_rest, sound)
+        bounded = jnp.array(True)
+        if self.plan.stationary:
+            recurrence, bounded = stable(self.driven, recurrence)
+        return Model(recurrence, barrier, upper, at_rest, sound, bounded)
 
-    def response(self, recurrence: Recurrence) -> Response:
+    def response(self, recurrence: Recurrence) -> Operator:
+        if self.plan.stationary:
+            return steady(self.driven, recurrence, self.plan.steps, self.plan.watched)
         return Response(recurrence, self.plan.steps, self.plan.watched)
 
-    def analyse(self, stride: int | None = None) -> tuple[Model, Response, Rates]:
+    def analyse(self, stride: int | None = None) -> tuple[Model, Operator, Rates]:
         model = self.model()
         response = self.response(model.recurrence)
         return model, response, crossing_rates(response, model.barrier, stride or self.plan.stride)
@@ -108,6 +121,8 @@ class Passage(Realisation):
         governing = jnp.where(model.certain, model.at_rest.argmax(), found.response)
         fractions = jnp.concatenate([so_far, governing == jnp.arange(len(self.upper))])
         coarseness = found.coarseness * aliasing(model.recurrence, response)
+        if self.plan.stationary:  # a history that starts beyond its limit has crossed nothing
+            coarseness = jnp.where(found.step == 0, 0, coarseness)
         return Sample(model.settle(found.log_value, 0), fractions, coarseness)
 
     def tangent(self, key: PRNGKeyArray) -> Tangent:
@@ -119,12 +134,14 @@ class Passage(Realisation):
         log_value = conditional.entry_sample(response, barrier, rates, key).log_value
         log_weight, event, noise = touch_sample(response, barrier, rates, key)
         # A response that overflows has failed whatever the parameters; keep it out of the gradient.
-        tame = jnp.isfinite(response.channels).all() & ~model.certain
+        tame = ~model.certain
+        if isinstance(response, Response):
+            tame &= jnp.isfinite(response.channels).all()
         watched = model.recurrence._replace(
-            change=jnp.where(tame, model.recurrence.change, 0),
+            change=jnp.where(tame, model.recurrence.change, -jnp.eye(len(recurrence.change))),
             c=model.recurrence.c[event.response, None],
         )
-        row = Response(watched, self.plan.steps).rows(jnp.array(0), event.step, (0,))[0]
+        row = self.response(watched).rows(jnp.array(0), event.step, (0,))[0]
         moving = model.barrier.lower
         level = 1 if moving is None else jnp.where(event.level > 0, 1, moving[event.response])
         return Tangent(
@@ -138,13 +155,13 @@ class Passage(Realisation):
         return self._margins(lambda response: random.noise(key, response.noise_shape), levels)
 
     def full_margin(self, noise: Float[Array, " numbers"]) -> Float[Array, ""]:
-        def padded(response: Response) -> Array:
+        def padded(response: Operator) -> Array:
             return response.padded(noise.astype(jnp.float32).reshape(response.free_shape))
 
         return self._margins(padded, None)[0]
 
     def _margins(
-        self, noise: Callable[[Response], Array], levels: Levels
+        self, noise: Callable[[Operator], Array], levels: Levels
     ) -> Float[Array, " margins"]:
         """One less the peak response over its limit, for the problem's limits and for `levels`.
 
@@ -153,12 +170,13 @@ class Passage(Realisation):
         model = self.model()
         extremes = self._extremes(model.recurrence, noise)
         demand = conditional.peaks(*extremes, model.barrier).astype(self.upper.dtype)
+        demand = jnp.where(model.bounded, demand, jnp.inf)
         own = model.settle(1 - demand.max(keepdims=True), -1)
         if levels is None:
             return own
         return jnp.concatenate([own, 1 - (demand * model.upper / levels).max(1)])
 
-    def _extremes(self, recurrence: Recurrence, noise: Callable[[Response], Array]) -> Extremes:
+    def _extremes(self, recurrence: Recurrence, noise: Callable[[Operator], Array]) -> Extremes:
         """Stepping is for a CPU alone: on a GPU each of its thousands of turns is a launch."""
         response = self.response(recurrence)
         steps = self.plan.steps
@@ -178,9 +196,11 @@ def reported_steps(steps: int) -> Int[np.ndarray, " times"]:
     return np.unique(np.linspace(0, steps - 1, _TIMES + 1).round().astype(np.int32))
 
 
-def aliasing(recurrence: Recurrence, response: Response) -> Float[Array, ""] | float:
+def aliasing(recurrence: Recurrence, response: Operator) -> Float[Array, ""] | float:
     """How much faster the responses really move than their steps show; one if they are resolved."""
-    if recurrence.slope is None:
+    if isinstance(response, Running):
+        response = response.from_rest
+    if recurrence.slope is None or not isinstance(response, Response):
         return 1.0
     observed = response.observed.swapaxes(0, 1)
     shown = response.mixed(matmul(observed, matmul(recurrence.change, recurrence.b)))

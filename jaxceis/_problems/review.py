@@ -13,8 +13,8 @@ from jaxtyping import Array, Float
 from .._compat.float64 import detached, traced, widened
 from .._dynamics import basis, eigen
 from .._dynamics.moments import Limits, Moments
+from .._dynamics.rates import late_variances
 from .._dynamics.reduction import probes
-from .._dynamics.response import Response, rise
 from .._dynamics.systems import Structure
 from .._numerics.arrays import float_type
 from .._status import Ending, Status
@@ -23,6 +23,7 @@ from .conditioning import is_stiff, systems_at
 from .description import value_at
 from .fitting import AT_PROBES, SHARE_OF_TARGET, case_at
 from .passage import aliasing
+from .stationarity import period_ending
 
 if TYPE_CHECKING:
     from .first_passage import FirstPassage
@@ -47,6 +48,7 @@ def review(problem: "FirstPassage", findings: Findings) -> Review:
     samples = _typical(problem, findings)
     found = Review(warnings)
     checks: list[tuple[Status, Callable[[FirstPassage, _Typical, Review], Review]]] = [
+        (Status.RESOLUTION, _check_period),
         (Status.REDUCTION, _check_reduction),
         (Status.PRECISION, _check_precision),
     ]
@@ -104,16 +106,18 @@ def _median_coarseness(problem: "FirstPassage", beta: float) -> float:
 @eqx.filter_jit
 def _turn(problem: "FirstPassage", u: Float[Array, " d"]) -> Float[Array, ""]:
     """About omega dt: the rise over a step in standard deviations, for the fastest response."""
-    recurrence = problem.model(problem.inputs.from_normal(u)).recurrence
-    response = Response(recurrence, problem.grid.steps)
-    variance, rise_variance = _stationary_moments(response)
-    return jnp.sqrt(jnp.nan_to_num(rise_variance / variance).max()) * aliasing(recurrence, response)
+    passage = problem.at(problem.inputs.from_normal(u))
+    recurrence = passage.model().recurrence
+    response = passage.response(recurrence)
+    variance, rise_variance = late_variances(response)
+    turn = jnp.sqrt(jnp.nan_to_num(rise_variance / variance).max())
+    return turn * aliasing(recurrence, response)
 
 
-def _stationary_moments(response: Response) -> Float[Array, "2 responses"]:
-    impulse = response.impulse
-    partner = response.correlated(impulse)
-    return jnp.stack([impulse * partner, rise(impulse) * rise(partner)]).sum((2, 3))
+def _check_period(problem: "FirstPassage", samples: _Typical, found: Review) -> Review:
+    """A stationary response to a spectrum must forget before its load repeats."""
+    ending = period_ending(problem, samples.points, samples.allowed)
+    return found if ending is None else found._replace(ending=ending)
 
 
 def _check_reduction(problem: "FirstPassage", samples: _Typical, found: Review) -> Review:
@@ -185,8 +189,7 @@ def _check_precision(problem: "FirstPassage", samples: _Typical, found: Review) 
 def _scaled_moments(problem: "FirstPassage", u: Float[Array, " d"]) -> Float[Array, "2 responses"]:
     """Of the responses over their upper limits."""
     with jax.default_matmul_precision("highest"):
-        recurrence = problem.model(problem.inputs.from_normal(u)).recurrence
-        return _stationary_moments(Response(recurrence, problem.grid.steps))
+        return late_variances(problem.operator(problem.inputs.from_normal(u)))
 
 
 _moments = eqx.filter_jit(_scaled_moments)
