@@ -37,6 +37,10 @@ class Status(enum.Enum):
     PRECISION = "Rounding errors can move the result. Use float64 or ReducedModel."
     SUBSTEPS = "Halving the substeps can move the result. Give Nonlinear more, or lower dt."
     REDUCTION = "The reduced model is too small for the target. Raise the ReducedModel's size."
+    RESOLUTION = (
+        "The stationary response has a spectral peak too narrow to resolve. Keep the damping away "
+        "from zero, lengthen dt, or give the load as FilteredNoise."
+    )
 
     @property
     def message(self) -> str:
