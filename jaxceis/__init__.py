@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 from ._dynamics.elements import BoucWen, Cubic, ElastoPlastic, Element, ViscousDamper
 from ._dynamics.excitations import CloughPenzien, FilteredNoise, KanaiTajimi, WhiteNoise
+from ._dynamics.frequency_response import FrequencyResponse
 from ._dynamics.matrices import modal_damping, rayleigh_damping, shear_building
 from ._dynamics.nonlinear import Nonlinear
 from ._dynamics.reduction import ReducedModel
@@ -105,6 +106,7 @@ __all__ = [
     "FORM",
     "FilteredNoise",
     "FirstPassage",
+    "FrequencyResponse",
     "Gamma",
     "Gaussian",
     "GaussianMixture",

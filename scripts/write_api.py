@@ -16,7 +16,8 @@ SECTIONS = {
     "Updated Measurement Inequality",
     "Inputs": "Inputs Marginal Normal LogNormal Gumbel Weibull Gamma Exponential Uniform "
     "Beta TruncatedNormal CensoredNormal Discrete Bernoulli Poisson RandomField",
-    "Systems": "Structure StateSpace ReducedModel shear_building modal_damping rayleigh_damping",
+    "Systems": "Structure StateSpace FrequencyResponse ReducedModel shear_building modal_damping "
+    "rayleigh_damping",
     "Nonlinear systems": "Nonlinear Cubic ViscousDamper ElastoPlastic BoucWen Element",
     "Loads": "WhiteNoise KanaiTajimi CloughPenzien FilteredNoise Spectrum Wind Waves "
     "ResponseSpectrum",

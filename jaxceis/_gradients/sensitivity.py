@@ -159,7 +159,9 @@ def _is_parameter(problem: Problem, path: KeyPath, leaf: PyTree) -> bool:
         return False
     if place == "correlation" and problem.inputs.is_singular:
         return False  # there is no derivative at the edge of the possible matrices
-    is_table = place in ("envelope", "frequencies") or leaf.size > _LARGEST_LEAF
+    is_table = (
+        place in ("envelope", "frequencies", "system.frequencies") or leaf.size > _LARGEST_LEAF
+    )
     return place.startswith(("inputs.", "correlation")) or not is_table
 
 

@@ -58,7 +58,7 @@ def check_start(initial: str, shapes: Description) -> None:
         raise ValueError("A FrequencyResponse has no state of rest. Pass initial='stationary'.")
     if initial == "rest":
         return
-    if isinstance(system, Nonlinear) and system.elements:
+    if isinstance(system, Nonlinear):
         raise ValueError(
             "initial='stationary' needs a linear system: a yielding one has no stationary state, "
             "and that of another is unknown. Start it from rest, with a longer duration."
