@@ -22,9 +22,10 @@ SIZES = {"cross entropy": (500, 2000, 8000), "subset": (2000, 10_000)}
 #: OpenTURNS checks its c.o.v. after each block of lines. Ours first checks after as many.
 LINES_IN_BLOCK = 96
 MOST_BLOCKS = 100
+#: Root strategies, and whether the direction adapts: its defaults, then the classical method.
+LINE_SETTINGS = (("SafeAndSlow", True), ("RiskyAndFast", False))
 #: Our lines are given up on a problem where the first run needs more evaluations.
 LINES_BUDGET = 200_000
-STALLS = "stalls or is far off"
 REFUSALS = (RuntimeError, TypeError, ValueError)
 
 
@@ -97,16 +98,16 @@ def _run_sorm(name):
         return None
 
 
-def _run_lines(name, seed):
-    """Toward FORM's design point, with the root strategy that looks for every root."""
+def _run_lines(name, strategy, adapts, seed):
+    """Toward FORM's design point, and away from it."""
     import openturns as ot
 
     event, model = _event(name, seed)
     form = _analysis("FORM", event)
     if form is None:
         return None
-    algorithm = ot.LineSampling(event, form.getStandardSpaceDesignPoint(), ot.SafeAndSlow())
-    algorithm.setSearchOppositeDirection(True)
+    algorithm = ot.LineSampling(event, form.getStandardSpaceDesignPoint(), getattr(ot, strategy)())
+    algorithm.setAdaptiveImportantDirection(adapts)
     algorithm.setBlockSize(LINES_IN_BLOCK)
     algorithm.setMaximumOuterSampling(MOST_BLOCKS)
     algorithm.setMaximumCoefficientOfVariation(0.05)
@@ -184,7 +185,9 @@ def ours(name, method=jc.Auto()):
 
 
 def _cell(cost, coverage, seconds):
-    return f"{cost:,.0f}, {coverage:.0%}, {seconds:.2f} s" if np.isfinite(cost) else STALLS
+    if not np.isfinite(cost):
+        return "stalls or is far off"
+    return f"{cost:,.0f}, {coverage:.0%}, {seconds:.2f} s"
 
 
 def _quietly(name, method, **options):
@@ -206,6 +209,19 @@ def _our_lines(name):
     return _cell(*ours(name, jc.LineSampling())[0])
 
 
+def _their_lines(worker, name):
+    """With the better of its settings."""
+    tried = [_their_runs(worker, _run_lines, name, *setting) for setting in LINE_SETTINGS]
+    truth = STATIC[name].probability
+    runs = min(filter(None, tried), key=lambda runs: score(runs, truth)[0], default=None)
+    if runs is None:
+        return "stops or runs out of time"
+    cost, coverage, seconds = score(runs, truth)
+    if np.isfinite(cost):
+        return _cell(cost, coverage, seconds)
+    return f"{np.median([run[0] for run in runs]) / truth:.2g} of the true value"
+
+
 def _sorm_cell(name, probability, evaluations):
     return f"{probability / STATIC[name].probability:.3g}, {evaluations:,}"
 
@@ -218,13 +234,12 @@ def static_methods(names=tuple(STATIC)):
     worker = Worker()
     for name in names:
         sorm = worker(_run_sorm, name)
-        lines = _their_runs(worker, _run_lines, name)
         row(
             name,
             _our_sorm(name),
             _sorm_cell(name, *sorm) if sorm else "no value",
             _our_lines(name),
-            _cell(*score(lines, STATIC[name].probability)) if lines else STALLS,
+            _their_lines(worker, name),
         )
     worker.close()
 

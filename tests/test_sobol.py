@@ -6,7 +6,8 @@ from scipy import stats
 
 import jaxceis as jc
 from jaxceis._proposals.gaussian import Component, GaussianProposal
-from jaxceis._proposals.projected import Projected
+from jaxceis._proposals.projected import Projected, across
+from jaxceis._sobol.groups import groups_of
 
 plt.switch_backend("agg")
 
@@ -86,6 +87,23 @@ def test_correlated_inputs_keep_the_definitions(rho):
         assert_holds(indices[name], closed([position]), 1 - closed(others))
 
 
+def test_a_field_has_one_index_and_leaves_the_copula_to_the_others():
+    standard = jc.Normal(0.0, 1.0)
+    field = jc.RandomField(standard, np.linspace(0, 1, 3), 0.5)
+    inputs = jc.Inputs({"a": standard, "field": field, "b": standard}, {("a", "b"): 0.6})
+    groups = groups_of(inputs)
+    assert list(groups) == ["a", "field", "b"]
+    u = np.linspace(-1, 1, inputs.dimension)
+    before = inputs.from_normal(u)
+    for name, (held, own) in groups.items():
+        kept = inputs.from_normal(u + across(held, np.ones_like(u)))
+        np.testing.assert_allclose(kept[name], before[name], atol=1e-5)
+        moved = inputs.from_normal(u + own.sum(0))
+        assert [other for other in groups if np.abs(moved[other] - before[other]).max() > 1e-4] == [
+            name
+        ]
+
+
 def test_a_projected_mixture_has_the_marginal_density():
     generator = np.random.default_rng(0)
     axes = np.linalg.qr(generator.standard_normal((4, 2)))[0]
@@ -110,6 +128,9 @@ def test_indices_that_would_mean_nothing_are_refused():
     inputs = jc.Inputs(variables, {("flaw", "load"): 0.3}, kind="gaussian")
     with pytest.raises(ValueError, match="'flaw', which is correlated"):
         jc.sobol_indices(jc.LimitState(inputs, lambda x: 3 - x["flaw"] - x["load"]), key=0)
+    inputs = jc.Inputs({"a": jc.Normal(0.0, 1.0), "b": lambda x: jc.Normal(x["a"], 1.0)})
+    with pytest.raises(ValueError, match="'b', whose law depends"):
+        jc.sobol_indices(jc.LimitState(inputs, lambda x: 3 - x["b"]), key=0)
 
 
 def test_few_samples_are_not_converged_and_a_long_vector_has_one_index():

@@ -74,13 +74,15 @@ def sobol_indices(problem: Problem, *, key: Key, samples: int = 20_000) -> Sobol
         indices["load"].total, indices["load"].total_error
 
     These are the first-order and total Sobol indices of the failure indicator. A vector variable
-    has them as a whole, "k", and up to 20 entries for each, "k[0]". Rare failure takes several
-    inputs at once, so first-order indices are small, and the total ones add up to more than one.
+    has them as a whole, "k", and if it has up to 20 entries, for each of those, "k[0]". A
+    `RandomField` has them only as a whole. Rare failure takes several inputs at once, so
+    first-order indices are small, and the total ones add up to more than one.
     Each of the `samples` costs up to two evaluations, and two more for each index.
 
     Correlated inputs keep the definitions, Var E[F | input] and E Var[F | the others] over Var F,
     under their joint law. So `first` includes what an input tells of the others, `total` leaves out
-    what they tell of it, and `first` can be the larger.
+    what they tell of it, and `first` can be the larger. A correlated discrete input is refused,
+    and so is one whose law is a function of others.
     """
     if not check_problem(problem).is_limit_state:
         raise ValueError(
