@@ -119,5 +119,6 @@ class _Feedback(ImportanceSampling):
     def _sampler(self, session: Session, stage: Stage, last: bool = False) -> ImportanceSampler:
         usual = super()._sampler(session, stage, last)
         sampler = FeedbackSampler(session, self.sizes, usual.refit_above)
-        sampler.least = usual.least
+        # The weights are skewed. A short run that lacks the heavy ones is low, and looks precise.
+        sampler.least = max(sampler.least, sum(level.evaluations for level in stage.levels))
         return sampler
