@@ -336,7 +336,9 @@ def _stationary_factor(
 
     def doubled(past: _Past) -> _Past:
         earlier = past.factor + matmul(past.leap, past.factor)
-        return _Past(_compressed(jnp.hstack([past.factor, earlier])), square(past.leap))
+        longer = _compressed(jnp.hstack([past.factor, earlier]))
+        # A sample that is done stays as it is, or its noise would mean what its batch decides.
+        return _Past(jnp.where(_is_forgotten(past.leap), past.factor, longer), square(past.leap))
 
     def turn(_: Array, past: _Past) -> _Past:
         remembers = batch_maximum((~_is_forgotten(past.leap)).astype(jnp.int32))
@@ -355,5 +357,6 @@ def _compressed(factor: Float[Array, "states columns"]) -> Float[Array, "states 
     The rotation is held fixed, since it has no derivative where the covariance is singular. The
     covariance's first derivative is still exact.
     """
-    rotation, _ = jnp.linalg.qr(jax.lax.stop_gradient(factor).T)
-    return matmul(factor, rotation)
+    rotation, triangle = jnp.linalg.qr(jax.lax.stop_gradient(factor).T)
+    # With a positive diagonal the factor moves smoothly with the model, as Markov chains need.
+    return matmul(factor, jnp.where(jnp.diag(triangle) < 0, -rotation, rotation))

@@ -127,21 +127,23 @@ class Passage(Realisation):
 
     def tangent(self, key: PRNGKeyArray) -> Tangent:
         model = self.model()
-        recurrence, lower = jax.lax.stop_gradient((model.recurrence, model.barrier.lower))
+        operator = self.response(model.recurrence)
+        response, lower = jax.lax.stop_gradient((operator, model.barrier.lower))
         barrier = model.barrier._replace(lower=lower)
-        response = self.response(recurrence)
         rates = crossing_rates(response, barrier, self.plan.stride)
         log_value = conditional.entry_sample(response, barrier, rates, key).log_value
         log_weight, event, noise = touch_sample(response, barrier, rates, key)
-        # A response that overflows has failed whatever the parameters; keep it out of the gradient.
         tame = ~model.certain
         if isinstance(response, Response):
+            # One that overflows has failed whatever the parameters; keep it out of the gradient.
             tame &= jnp.isfinite(response.channels).all()
-        watched = model.recurrence._replace(
-            change=jnp.where(tame, model.recurrence.change, -jnp.eye(len(recurrence.change))),
-            c=model.recurrence.c[event.response, None],
-        )
-        row = self.response(watched).rows(jnp.array(0), event.step, (0,))[0]
+            watched = model.recurrence._replace(
+                change=jnp.where(tame, model.recurrence.change, 0),
+                c=model.recurrence.c[event.response, None],
+            )
+            row = Response(watched, self.plan.steps).rows(jnp.array(0), event.step, (0,))[0]
+        else:  # built anew, its starting state could round to another meaning of the noise
+            row = operator.rows(event.response, event.step, (0,))[0]
         moving = model.barrier.lower
         level = 1 if moving is None else jnp.where(event.level > 0, 1, moving[event.response])
         return Tangent(

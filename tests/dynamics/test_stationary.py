@@ -68,6 +68,14 @@ def test_an_unstable_sample_has_failed_at_any_level():
     assert result.by_threshold[0].probability == pytest.approx(result.probability, rel=0.01)
 
 
+def test_a_noise_means_the_same_in_any_batch():
+    problem = oscillator()
+    noise = np.ones(problem.noise_shape)
+    histories = jax.jit(jax.vmap(lambda zeta: jc.response(problem, noise, {"zeta": zeta})))
+    beside_light, beside_heavy = (histories(np.array([0.2, other]))[0] for other in (0.001, 0.3))
+    np.testing.assert_array_equal(beside_light, beside_heavy)
+
+
 def test_a_filtered_frame_has_the_covariance_of_lyapunovs_equation():
     frame = jc.shear_building([2.0, 1.0], [200.0, 100.0], damping_ratio=0.01, floors=2)
     quake = jc.KanaiTajimi(15.0, 0.6, intensity=1.0)
