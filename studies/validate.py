@@ -19,6 +19,7 @@ from models import models
 from nonlinear import nonlinear
 from scipy import stats
 from solver_models import solvers
+from spectra import spectra
 from tables import header, row, verdict
 
 import jaxceis as jc
@@ -355,7 +356,7 @@ STUDIES = {
     for study in (
         *(first_passage, static, regions, updating, papers, precise, tables, gradients),
         *(switches, shapeless, generated, black_boxes, dimensions),
-        *(solvers, models, risk, surrogate, nonlinear),
+        *(solvers, models, spectra, risk, surrogate, nonlinear),
     )
 }
 
