@@ -104,9 +104,11 @@ def _signed_power(value: Float[Array, "*shape"], exponent: Parameter | int) -> A
 
 
 class Cubic(_BuiltIn):
-    """The force `coefficient` d^3, as in Duffing's oscillator. A negative one softens.
+    """The force `coefficient` d^3, as in Duffing's oscillator.
 
-    Cubic(rows=1.0, coefficient=39.5)
+        Cubic(rows=1.0, coefficient=39.5)
+
+    A negative coefficient softens.
     """
 
     coefficient: Parameter
@@ -122,7 +124,9 @@ class Cubic(_BuiltIn):
 class ViscousDamper(_BuiltIn):
     """The force `coefficient` sign(v) |v|^`exponent`, for the rate of deformation v.
 
-    ViscousDamper(rows=[-1.0, 1.0], coefficient=800.0, exponent=0.3)
+        ViscousDamper(rows=[-1.0, 1.0], coefficient=800.0, exponent=0.3)
+
+    These `rows` put it between two degrees of freedom. An `exponent` of one makes it linear.
     """
 
     coefficient: Parameter

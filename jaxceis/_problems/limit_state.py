@@ -67,7 +67,9 @@ def call_part(
 class LimitState(SplitProblem):
     """Failure is g(x) <= 0, for a function g of one sample.
 
-    LimitState(inputs, lambda x: x["strength"] - x["load"])
+        LimitState(inputs, lambda x: x["strength"] - x["load"])
+
+    `g` is written with jax.numpy, or is a `BlackBox`, or joins others by `series` or `parallel`.
     """
 
     inputs: Inputs
