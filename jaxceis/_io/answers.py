@@ -17,11 +17,11 @@ def _errors_within(level: float) -> float:
     return float(special.ndtri((1 + fraction("level", level)) / 2))
 
 
-class _Answer(eqx.Module):
-    evaluations: eqx.AbstractVar[int]
-    status: eqx.AbstractVar[Status]
-    message: eqx.AbstractVar[str]
-    warnings: eqx.AbstractVar[tuple[str, ...]]
+class _Answer:
+    evaluations: int
+    status: Status
+    message: str
+    warnings: tuple[str, ...]
 
     @property
     def converged(self) -> bool:
@@ -42,7 +42,7 @@ class _Answer(eqx.Module):
         return table([], self._rows())
 
 
-class Risk(_Answer):
+class Risk(_Answer, eqx.Module):
     """The annual `rate` of failure, and its `cov` from both sampling and interpolation.
 
     `fragility` is the `Curve` at the intensities that were estimated, each only as finely as the
@@ -78,7 +78,7 @@ class Risk(_Answer):
         ]
 
 
-class Inverse(_Answer):
+class Inverse(_Answer, eqx.Module):
     """The `value` at which a problem fails with `probability`, and its `standard_error`.
 
     `curve` has the estimates made on the way. `evaluations`, `converged`, `status`, `message` and

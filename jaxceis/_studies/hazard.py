@@ -112,18 +112,17 @@ class Fragility(NamedTuple):
     def score_doubt(self, upper: int) -> float:
         """Halfway up to this point: by how much parabolas from the left and the right differ."""
         pair = [upper - 1, upper]
-        fails = set(np.flatnonzero(self.probability > 0))
+        fails = np.flatnonzero(self.probability > 0).tolist()
         middle = self.logs[pair].mean()
         weights = np.zeros(len(self.logs))
         for sign, outer in ((1, upper - 2), (-1, upper + 1)):
             used = [*pair, outer] if outer in fails else pair
             weights[used] += sign * _lagrange_weights(self.logs[used], middle)
-        used = sorted(fails)
-        scores = score_of(self.probability[used])
-        if len(used) == len(pair):
+        scores = score_of(self.probability[fails])
+        if len(fails) == len(pair):
             return abs(scores[1] - scores[0]) / 4  # as for a step at any place between them
-        noise = np.linalg.norm(weights[used] * self.error[used] / _density(scores))
-        return math.sqrt(max((weights[used] @ scores) ** 2 - (_NOISE_ERRORS * noise) ** 2, 0))
+        noise = np.linalg.norm(weights[fails] * self.error[fails] / _density(scores))
+        return math.sqrt(max((weights[fails] @ scores) ** 2 - (_NOISE_ERRORS * noise) ** 2, 0))
 
 
 def _lagrange_weights(knots: Column, place: float) -> Column:

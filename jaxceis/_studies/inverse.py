@@ -156,7 +156,8 @@ class _Solver:
         for _ in range(_MOST_ROUNDS):
             error = max(_SAMPLING_SHARE * wanted, root.probit_error / _TIGHTENING)
             centre = self.sweep.search(root.value, error * self.cov_per_probit)
-            if not (three.low.value < centre.value < three.high.value and centre.cov < 1):
+            is_between = three.low.value < centre.value < three.high.value
+            if not (is_between and math.isfinite(centre.probit)):
                 break
             root = three._replace(centre=centre).root(self.probit)
             if root.probit_error <= wanted or not centre.result.converged:

@@ -98,14 +98,15 @@ def _improve(sweep: Sweep, hazard: Hazard, target_cov: float) -> Ending:
         points = sweep.points
         found = integrate(hazard, fragility_of(points))
         allowed = target_cov * found.rate
+        stuck = [point for point in points if point.is_final and point.probability]
         if math.hypot(*found.interpolation_errors) > _INTERPOLATION_SHARE * allowed:
             upper = int(found.interpolation_errors.argmax())
             if upper:
                 sweep.at(math.sqrt(points[upper - 1].value * points[upper].value))
             else:
                 sweep.at(_next_lower(points, hazard, target_cov * (found.rate - found.lowest_rate)))
-        elif any(point.is_final and point.probability for point in points):
-            return CONVERGED  # but for that point, which `_judged` reports
+        elif stuck:
+            return doubt_at(stuck[0])
         elif found.error <= allowed and is_filled:
             return CONVERGED
         elif found.error <= allowed:

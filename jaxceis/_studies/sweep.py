@@ -110,7 +110,9 @@ class Sweep:
         self._streams = Streams(key)
         self._runs = itertools.count()
         self._target_cov = target_cov
-        self._budget = max_evaluations and whole_number("max_evaluations", max_evaluations, 2)
+        self._budget = None
+        if max_evaluations is not None:
+            self._budget = whole_number("max_evaluations", max_evaluations, 2)
         self._search_cost = _LEAST_SEARCH
         self._points: dict[float, Point] = {}
 
