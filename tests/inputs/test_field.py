@@ -15,7 +15,8 @@ def test_the_weakest_link_of_a_rough_field():
     field = jc.RandomField(jc.LogNormal(30.0, 6.0), LINE, 2.0)
     problem = jc.LimitState(jc.Inputs({"R": field}), lambda x: x["R"].min() - 11.5)
     assert field.terms == 100
-    assert_within(jc.estimate(problem, key=0), 5.157048e-5)
+    result = jc.estimate(problem, jc.SubsetSimulation(), key=0)  # Auto visits all 100 regions
+    assert_within(result, 5.157048e-5)
 
 
 def test_a_smooth_field_has_few_terms_and_sensitivities():
