@@ -16,6 +16,7 @@ import stat
 import tempfile
 import types
 from pathlib import Path
+from typing import Any
 
 import jax
 import platformdirs
@@ -53,9 +54,9 @@ def load(path: Path, device: jax.Device) -> tuple[PyTree, jax.stages.Compiled] |
             return None
         with contextlib.suppress(OSError):
             os.utime(path)
-        outputs, serialized = pickle.loads(payload)
+        outputs, (serialized, in_tree, out_tree) = pickle.loads(payload)
         return outputs, serialize_executable.deserialize_and_load(
-            *serialized, backend=device.client, execution_devices=[device]
+            serialized, in_tree, out_tree, backend=device.client, execution_devices=[device]
         )
     except Exception:
         return None
@@ -109,7 +110,7 @@ class _LibraryPickler(pickle.Pickler):
         super().__init__(file)
         self.fast = True  # equal values give equal bytes, whether or not they are one object
 
-    def reducer_override(self, value: object) -> object:
+    def reducer_override(self, value: object) -> Any:
         if isinstance(value, type | types.FunctionType):
             package = value.__module__.partition(".")[0]
             if package not in (*_PACKAGES, "jaxceis", "builtins", "copyreg", "functools"):

@@ -64,7 +64,7 @@ def host_flexibility(
     mass: Float[np.ndarray, "n n"], stiffness: Float[np.ndarray, "n n"]
 ) -> Flexibility | None:
     """Of the symmetric parts. None if M is negative, or a shape has no mass and no stiffness."""
-    mass = symmetric(mass)
+    mass = np.asarray(symmetric(mass))
     for shift in _shifts(mass, stiffness):
         try:
             values, shapes = scipy.linalg.eigh(mass, symmetric(stiffness) + shift * mass)
@@ -143,7 +143,7 @@ def energy_is_lost(
     energy: Float[Either | np.floating, ""],
 ) -> Bool[Either | np.bool_, ""]:
     """Whether rounding the stiffness to float32 can move the strain energy of a shape."""
-    size = abs(energy) + (energy == 0)
+    size = namespace(energy).where(energy == 0, 1, abs(energy))
     return rounding_noise(stiffness, shape[:, None] / size**0.5)[0] > _MOST_ROUNDING
 
 

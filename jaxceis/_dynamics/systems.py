@@ -223,7 +223,7 @@ class Structure(eqx.Module):
             lost = eigen.modes_are_lost(*jax.lax.stop_gradient((stiffness, found)))
             frequencies = jnp.where(lost, jnp.nan, frequencies)
         masses = jax.lax.stop_gradient(jnp.where(found.has_mass, found.values, jnp.inf))
-        return Modes(frequencies, (found.shapes / jnp.sqrt(masses))[:, :count])
+        return Modes(frequencies, jnp.divide(found.shapes, jnp.sqrt(masses))[:, :count])
 
     def frequencies(self) -> Float[Array, " modes"]:
         """The undamped natural frequencies in rad/s, rising: the usual data of a `Measurement`.

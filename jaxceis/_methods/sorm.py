@@ -14,8 +14,6 @@ from .._numerics import paraboloid
 from .._numerics.paraboloid import Curvatures
 from .._problems.base import WHOLE
 from .._proposals.low_rank import Rows
-from .._run import broken
-from .._run.goal import DEFAULT_COV
 from .._run.session import Session
 from .._search.design_points import by_mass
 from .._search.exploration import is_cheap
@@ -79,8 +77,6 @@ class SORM(FORM):
         log_p = log_far if side > 0 else math.log(-math.expm1(log_far))
         result = self._result(session, point, log_p, _APPROXIMATE)
         inputs = session.problem.inputs
-        # With no error bar of its own, it is held to the usual one where the model breaks.
-        broken.reported(session.broken, inputs, dataclasses.replace(result, cov=DEFAULT_COV))
         doubts = self._doubts(log_p, _log_paraboloid(point.beta, curvatures))
         if any(isinstance(inputs[name], DiscreteMarginal) for name in inputs.names):
             doubts += (_DISCRETE,)

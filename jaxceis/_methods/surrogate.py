@@ -18,6 +18,7 @@ from .._status import CONVERGED, Ending, Status, Stopped
 from .._surrogate.correction import Correction
 from .._surrogate.learning import Learner, Population
 from .base import Method
+from .form import check_limit_state
 
 #: Beyond this, a process needs more points than importance sampling does.
 MOST_DIMENSIONS = 20
@@ -62,10 +63,7 @@ class Surrogate(Method):
         self.calls_per_batch = whole_number("calls_per_batch", calls_per_batch)
 
     def check(self, problem: Problem) -> None:
-        if problem.traits.has_factor or problem.denominator or not problem.inputs.dimension:
-            raise ValueError(
-                "Surrogate needs a LimitState with random inputs. Use Auto for other problems."
-            )
+        check_limit_state(self, problem)
 
     def integrate(self, job: Job) -> Integral:
         """It keeps no stage: a resumed run takes the same steps, on the calls that were stored."""

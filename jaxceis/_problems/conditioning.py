@@ -11,6 +11,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from .._compat.float64 import detached, is_wide, widened
+from .._compile.programs import compiled
 from .._dynamics import eigen
 from .._dynamics.arguments import full, refuse_one_triangle
 from .._dynamics.assembly import SQUARE
@@ -35,13 +36,10 @@ def systems_at(
     """
     if not callable(system):
         return [cast(Structure | StateSpace, value_at(system, {}))] * len(points)
-    arguments = (inputs, system, signature)
-    lowered = _system_at.lower(*arguments, points[0])  # type: ignore[attr-defined]
-    compiled = lowered.compile()
-    return [compiled(*arguments, u) for u in points]
+    return [_system_at(inputs, system, signature, u) for u in points]
 
 
-@eqx.filter_jit
+@compiled
 def _system_at(
     inputs: Inputs,
     system: System,

@@ -2,12 +2,12 @@
 
 from typing import TYPE_CHECKING, NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Inexact
 
+from .._compile.programs import compiled
 from .._dynamics.basis import Case
 from .._dynamics.excitations import WhiteNoise
 from .._dynamics.moments import Limits, Loading, Realisation
@@ -69,7 +69,7 @@ class _Circumstances(NamedTuple):
     nearest: Float[Array, " responses"]  #: of each response's limits
 
 
-@eqx.filter_jit
+@compiled
 def _circumstances(problem: "FirstPassage", u: Float[Array, " d"]) -> _Circumstances:
     x = problem.inputs.from_normal(u)
     with jax.default_matmul_precision("highest"):

@@ -11,6 +11,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from .._compat.float64 import detached, traced, widened
+from .._compile.programs import compiled
 from .._dynamics import basis, eigen
 from .._dynamics.moments import Limits, Moments
 from .._dynamics.rates import late_variances
@@ -103,7 +104,7 @@ def _median_coarseness(problem: "FirstPassage", beta: float) -> float:
     return math.sqrt(max(beta, 0) ** 2 + 2 * math.log1p(peaks)) * turn / 2
 
 
-@eqx.filter_jit
+@compiled
 def _turn(problem: "FirstPassage", u: Float[Array, " d"]) -> Float[Array, ""]:
     """About omega dt: the rise over a step in standard deviations, for the fastest response."""
     passage = problem.at(problem.inputs.from_normal(u))
@@ -192,10 +193,10 @@ def _scaled_moments(problem: "FirstPassage", u: Float[Array, " d"]) -> Float[Arr
         return late_variances(problem.operator(problem.inputs.from_normal(u)))
 
 
-_moments = eqx.filter_jit(_scaled_moments)
+_moments = compiled(_scaled_moments)
 
 
-@eqx.filter_jit
+@compiled
 def _exact_moments(
     problem: "FirstPassage", u: Float[Array, " d"], rounded: bool
 ) -> Float[Array, "2 responses"]:

@@ -104,7 +104,7 @@ class Batched:
         self.processes = 1 if local else jax.process_count()
         self.in_flight = 1 if local else in_flight(size * numbers, self.devices)
         self.progress = progress or Progress()
-        self._shared = Packed.of(shared)
+        self._shared: PyTree = Packed.of(shared)
         if isinstance(kernel, Pipeline) and isinstance(shared, tuple):
             self._shared = tuple(map(Packed.of, shared))
         self._calls: dict[jax.Device, tuple[Call, PyTree]] = {}
@@ -170,7 +170,7 @@ class Batched:
                 host.abandon(running[0])
             host.runs -= 1
 
-    def _oldest(self, running: collections.deque[Future]) -> object:
+    def _oldest(self, running: collections.deque[Future[Outcome]]) -> Outcome:
         current_host().wait(running[0], self.progress)
         return running.popleft().result()
 

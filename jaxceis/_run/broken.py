@@ -1,6 +1,7 @@
 """Samples at which the model gives NaN: harmless far in the tails, and an error anywhere else."""
 
 import dataclasses
+import math
 
 import numpy as np
 from jaxtyping import Bool, Float
@@ -10,6 +11,7 @@ from .._errors import ModelError
 from .._inputs.inputs import Inputs
 from .._io.result import Result
 from .._io.stage import Broken
+from .goal import DEFAULT_COV
 
 #: Broken samples this probable would move any result, so there is no point in going on.
 _FATAL_PROBABILITY = 0.02
@@ -72,7 +74,8 @@ def reported(broken: Broken, inputs: Inputs, result: Result) -> Result:
     """Raise if the broken samples could move the result; else mention them in its message."""
     if not broken.count:
         return result
-    standard_error = min(result.cov, 1) * result.probability
+    cov = DEFAULT_COV if math.isnan(result.cov) else min(result.cov, 1)  # FORM has none
+    standard_error = cov * result.probability
     if broken.probability > max(_HARMLESS_SHARE * standard_error, _NEGLIGIBLE):
         raise model_error(inputs, broken.nearest_point)
     x = inputs.from_normal(broken.nearest_point)

@@ -87,8 +87,7 @@ class Session:
         if self.evaluations + count > self.limit:
             raise Stopped(
                 Status.BUDGET,
-                f"The budget of {self.goal.budget:,} evaluations ran out during the search. "
-                "Raise max_evaluations.",
+                f"The budget of {self.goal.budget:,} evaluations ran out. Raise max_evaluations.",
             )
         self.evaluations += count
         self.progress.advance(count)
