@@ -45,7 +45,8 @@ def fragility(
         seed = streams.child(index).integer()
         result = estimate(family.at(value), method, key=seed, start=start, **options)
         results.append(result)
-        start = result.proposal if result.converged else None
+        can_start = result.converged and "start" not in method.refused
+        start = result.proposal if can_start else None
     p = np.array([result.probability for result in results])
     cov = np.array([result.cov for result in results])
     return Curve(points, p, np.where(p > 0, p, np.nan) * cov, tuple(results))

@@ -177,3 +177,11 @@ def test_the_risk_given_a_measurement():
     variance = DISPERSION**2 - gain * prior / 1.2**2
     found = jc.risk(lambda s: jc.Updated(seismic(s), reading), INTENSITIES, RATES, key=0)
     assert_rate(found, 2e-4 * median**-2.5 * math.exp(2.5**2 * variance / 2))
+
+
+def test_a_method_that_refuses_a_start_is_given_none():
+    class Afresh(jc.Auto):
+        refused = ("start",)
+
+    curve = jc.fragility(seismic, [1.5, 2.0], Afresh(), key=0)
+    assert np.all(abs(curve.probability - fragility(curve.points)) < 3 * curve.standard_error)
