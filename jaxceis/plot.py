@@ -134,7 +134,7 @@ def risk(found: Risk, ax: Axes | None = None) -> Axes:
         raise ValueError(f"risk needs what jaxceis.risk returns, with a rate; got\n{found!r}")
     hazard = Hazard(found.intensities, found.rates)
     curve = found.fragility
-    intensities = np.geomspace(*found.intensities[[0, -1]], _INTENSITIES)
+    intensities = np.geomspace(found.intensities[0], found.intensities[-1], _INTENSITIES)
     logs = np.log(intensities)
     failing = Fragility(np.log(curve.points), curve.probability, curve.standard_error).at(logs)
     ax = _axes(ax)
