@@ -68,7 +68,7 @@ class Modes(NamedTuple):
 
 
 class Structure(eqx.Module):
-    """M x'' + C x' + K x = load f(t), starting from rest.
+    """M x'' + C x' + K x = load f(t).
 
         Structure(mass=2.0, damping=1.2, stiffness=72.0, load=-2.0, displacement=1.0)
 
@@ -79,8 +79,8 @@ class Structure(eqx.Module):
 
     `acceleration` is absolute, which depends on what f is. With `ground=True`, f is the
     acceleration of the base and x is relative to it; with `ground=False`, f is a force. Left out,
-    f is a ground motion if the excitation is `KanaiTajimi` or `CloughPenzien`, or if `load` is
-    -M times a vector of ones, and otherwise a force.
+    f is a ground motion if the excitation is `KanaiTajimi`, `CloughPenzien` or `ResponseSpectrum`,
+    or if `load` is -M times a vector of ones, and otherwise a force.
     """
 
     mass: Array

@@ -19,7 +19,7 @@ from .._checks import whole_number
 from .._errors import ReliabilityWarning
 from .._estimate import check_problem, estimate
 from .._inputs.inputs import label
-from .._io.result import aligned, table
+from .._io.tables import aligned, table
 from .._numerics.random import Key, Streams
 from .._problems.base import Problem
 from .derivatives import check_differentiable, evaluations
@@ -119,7 +119,7 @@ class Sensitivities(Mapping[str, Derivative]):
         ]
 
     def __repr__(self) -> str:
-        return "\n".join(aligned(self._cells()) + self._footer())
+        return "\n".join([aligned(self._cells()), *self._footer()])
 
     def _repr_html_(self) -> str:
         header, *rows = self._cells()

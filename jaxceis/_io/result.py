@@ -2,7 +2,6 @@
 
 import dataclasses
 import math
-from collections.abc import Sequence
 from typing import cast
 
 import equinox as eqx
@@ -151,8 +150,9 @@ class Result(eqx.Module):
     def _rows(self) -> list[tuple[str, str]]:
         style = ".4g" if self.probability > _PLAIN_ABOVE else ".3e"
         rows = [("probability", format(self.probability, style))]
-        if not math.isnan(self.cov):
+        if math.isfinite(self.cov) or self.failures is not None:
             rows.append(("95% interval", "{:.3e} to {:.3e}".format(*self.interval())))
+        if math.isfinite(self.cov):
             rows.append(("c.o.v.", f"{self.cov:.2%}"))
         rows.append(("beta", f"{self.beta:.3f}"))
         if self.log_evidence is not None:
@@ -193,9 +193,3 @@ def _largest_shares(shares: Float[np.ndarray, " responses"], names: tuple[str, .
     if len(others):
         parts.append(f"{len(others)} more {others.sum():.0%}")
     return ", ".join(parts)
-
-
-def aligned(cells: Sequence[Sequence[str]]) -> list[str]:
-    """The lines of a table in plain text."""
-    widths = [max(map(len, column)) for column in zip(*cells)]
-    return ["  ".join(map(str.ljust, row, widths)).rstrip() for row in cells]

@@ -5,7 +5,7 @@ from collections.abc import Iterator, Mapping
 
 import equinox as eqx
 
-from .._io.result import aligned, table
+from .._io.tables import aligned, table
 
 #: A printed table fits on a screen.
 _MOST_ROWS = 30
@@ -83,7 +83,7 @@ class SobolIndices(Mapping[str, SobolIndex]):
         return lines if self.converged else [*lines, "NOT CONVERGED"]
 
     def __repr__(self) -> str:
-        return "\n".join(aligned(self._cells()) + self._footer())
+        return "\n".join([aligned(self._cells()), *self._footer()])
 
     def _repr_html_(self) -> str:
         header, *rows = self._cells()
