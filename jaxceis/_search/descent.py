@@ -171,7 +171,8 @@ def _line_search(here: Probe, step: _Step, on_surface: bool) -> Walk[tuple[Probe
         return at.cost + penalty * violation
 
     predicted = here.gradient @ step.direction - penalty * _violation(here.margin, on_surface)
-    length = min(1.0, float(settings.LONGEST_STEP / np.linalg.norm(step.direction)))
+    reach = max(settings.LONGEST_STEP, settings.LONGEST_STEP_SHARE * float(np.linalg.norm(here.u)))
+    length = min(1.0, float(reach / np.linalg.norm(step.direction)))
     patient = on_surface or here.log_factor != 0
     shortest, longest = settings.BACKTRACK_RANGE
     for _ in range(settings.FACTOR_BACKTRACKS if patient else settings.MARGIN_BACKTRACKS):

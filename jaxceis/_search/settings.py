@@ -56,6 +56,8 @@ EARLIER_STARTS = 4
 
 #: A longer step can leap over the region that it was heading for.
 LONGEST_STEP = 3.0
+#: Far out it may be this share of the radius, or a wide start among many variables never gets in.
+LONGEST_STEP_SHARE = 0.25
 #: Beyond this radius, probabilities underflow even in float64.
 FARTHEST = 45.0
 #: Steps of a descent, and two more for each variable up to `LEARNED_DIMENSIONS`.
