@@ -79,10 +79,12 @@ class Transmitted(Excitation):
 
     load: Excitation
     system: FrequencyResponse
+    envelope: Envelope
 
-    @property
-    def envelope(self) -> Envelope:  # type: ignore[override]
-        return self.load.envelope
+    def __init__(self, load: Excitation, system: FrequencyResponse):
+        self.load = load
+        self.system = system
+        self.envelope = load.envelope
 
     def envelope_on(self, grid: Grid) -> Float[Array, " steps"] | None:
         return self.load.envelope_on(grid)

@@ -108,21 +108,17 @@ class Running(Steady):
     from_rest: Response
     recurrence: Recurrence
     start: Float[Array, "states states"]  #: L: the state before the first step is L times normals
+    mixing: Float[Array, "responses channels"] | None
+    colour: None
     steps: int = eqx.field(static=True)
 
     def __init__(self, recurrence: Recurrence, steps: int, watched: int | None):
         self.from_rest = Response(recurrence, steps, watched)
         self.recurrence = recurrence
         self.start = _stationary_factor(recurrence.change, recurrence.b)
+        self.mixing = self.from_rest.mixing
+        self.colour = None
         self.steps = steps
-
-    @property
-    def mixing(self) -> Float[Array, "responses channels"] | None:  # type: ignore[override]
-        return self.from_rest.mixing
-
-    @property
-    def colour(self) -> None:  # type: ignore[override]
-        return None
 
     @property
     def responses(self) -> int:
@@ -315,7 +311,7 @@ def _power(change: Change, exponent: int) -> Change:
         so_far = square(so_far)
         return jnp.where(bit, so_far + change + matmul(so_far, change), so_far), None
 
-    bits = np.array([digit == "1" for digit in f"{exponent:b}"])
+    bits = jnp.array([digit == "1" for digit in f"{exponent:b}"])
     return jax.lax.scan(next_bit, jnp.zeros_like(change), bits)[0]
 
 

@@ -74,20 +74,26 @@ def resolve(given: Given, x: Values, massless: Massless | None = None) -> Resolv
             f"excitation must be, or return, a load such as WhiteNoise; got {excitation!r}."
         )
 
-    def system_and_limits(x: Values) -> tuple[StateSpace, Array, Array | None]:
-        system = _state_space(value_at(given.system, x), excitation.ground, massless)
+    ground = excitation.ground
+
+    def system_and_limits(described: object, x: Values) -> tuple[StateSpace, Array, Array | None]:
+        system = _state_space(described, ground, massless)
         upper = _limit("threshold", value_at(given.threshold, x), len(system.c))
         if given.lower is None:
             return system, upper, None
         return system, upper, _limit("lower", value_at(given.lower, x), len(system.c))
 
+    def widely() -> tuple[StateSpace, Array, Array | None]:
+        wide = widened(x)
+        return system_and_limits(value_at(given.system, wide), wide)
+
     if massless is None:
-        given = given._replace(system=value_at(given.system, x))
-        system, upper, lower = system_and_limits(x)
-        if isinstance(given.system, FrequencyResponse):
-            excitation = Transmitted(excitation, given.system)
+        described = value_at(given.system, x)
+        system, upper, lower = system_and_limits(described, x)
+        if isinstance(described, FrequencyResponse):
+            excitation = Transmitted(excitation, described)
     else:
-        system, upper, lower = in_float64(lambda: system_and_limits(widened(x)))
+        system, upper, lower = in_float64(widely)
     return Resolved(system, excitation, upper, lower)
 
 
