@@ -4,11 +4,11 @@ from collections.abc import Callable
 
 import equinox as eqx
 import numpy as np
-from jaxtyping import Array, Float, PyTree
+from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
-from .._inputs.inputs import Inputs
+from .._inputs.inputs import Inputs, Values
 from .._problems.base import Findings, Problem, Review, SplitProblem, Traits
-from .._problems.realisation import Realisation
+from .._problems.realisation import WHOLE, Guide, Part, Realisation, Sample
 
 
 class Candidate(eqx.Module):
@@ -21,7 +21,7 @@ class Candidate(eqx.Module):
         return self.make(self.values)
 
 
-class CandidateProblem(SplitProblem):
+class CandidateProblem(Problem):
     """A candidate in the place of the problem it builds, whose fresh closures would retrace."""
 
     candidate: Candidate
@@ -29,7 +29,22 @@ class CandidateProblem(SplitProblem):
     traits: Traits = eqx.field(static=True)
 
     def realise(self, u: Float[Array, " d"]) -> Realisation:
-        return self.candidate.build().realise(u)
+        """A realisation that still held the built problem would hold its traced closures too."""
+        built = self.candidate.build()
+        return (
+            built.realise(u)
+            if isinstance(built.unconditioned, SplitProblem)
+            else super().realise(u)
+        )
+
+    def guide(self, u: Float[Array, " d"], part: Part = WHOLE) -> Guide:
+        return self.candidate.build().guide(u, part)
+
+    def sample(self, u: Float[Array, " d"], key: PRNGKeyArray, published: bool = False) -> Sample:
+        return self.candidate.build().sample(u, key, published)
+
+    def call_model(self, x: Values) -> PyTree:
+        return self.candidate.build().call_model(x)
 
     @property
     def noise_shape(self) -> tuple[int, ...]:

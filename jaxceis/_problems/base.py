@@ -194,7 +194,7 @@ class Problem(eqx.Module):
 
     def check_levels(self, levels: Any) -> Array:
         """`MonteCarlo`'s further thresholds, in the form that `simulate` takes."""
-        raise ValueError(f"A {type(self).__name__} has no thresholds to count. Leave them out.")
+        raise ValueError(f"{type(self).__name__} has no thresholds to count. Leave them out.")
 
     def conflicts(self, log_evidence: float) -> tuple[str, ...]:
         """For a `denominator`: warnings that the data do not fit the model."""
