@@ -125,11 +125,8 @@ class JumpSearch:
     def explain(self, seen: Batch, count: int) -> None:
         """Find what the failure needs at `count` unexplained points at a time, while that pays.
 
-        Descents that got stuck come first, since a jump may be what stopped them.
+        Descents that got stuck are tested too, since a jump may be what stopped them.
         """
-        stuck = [point for point in by_mass(self.points.free) if not point.converged]
-        for point in stuck[: settings.STUCK_SUSPECTS]:
-            self.return_to_medians(point.u)
         for _ in range(settings.ROUNDS):
             sound = [point for point in self.points.found if point.converged]
             before = len(self.points.found)
@@ -138,6 +135,12 @@ class JumpSearch:
             least = log_total(self.points.found) + np.log(settings.SIGNIFICANT)
             if not log_total(self.points.found[before:]) > least:
                 break
+        self._drop_stuck()
+        stuck = [point for point in by_mass(self.points.free) if not point.converged]
+        for point in stuck[: settings.STUCK_SUSPECTS]:
+            # From a corner, two jumps would be taken for one oblique jump.
+            deeper = self.session.generator.uniform(*settings.STUCK_DEEPENING, len(point.u))
+            self.return_to_medians(deeper * point.u)
         self._drop_stuck()
 
     def _drop_stuck(self) -> None:

@@ -195,6 +195,8 @@ MANY_SUSPECTS = (12, 48)
 VARIABLES_PER_SUSPECT = 4
 #: Descents that got stuck, and are tested too.
 STUCK_SUSPECTS = 2
+#: They are first moved off their jump, each variable outward by a factor in this range.
+STUCK_DEEPENING = (1.1, 2.0)
 #: One that is within this share of its radius of a cell is at the cell's edge, which is rough.
 STUCK_GAP = 0.01
 #: Directions held at once. A failure that needs more switches is left to the audit.
