@@ -77,7 +77,7 @@ class ReducedModel(eqx.Module):
 
     Each of `mass`, `stiffness`, `damping`, `load` and the outputs is a SciPy sparse or dense
     matrix, or a dict of parts: `{"E": [K1, K2], None: K0}` stands for
-    x["E"][0] K1 + x["E"][1] K2 + K0. Supports are removed, or held by penalties. Degrees of
+    `x["E"][0] K1 + x["E"][1] K2 + K0`. Supports are removed, or held by penalties. Degrees of
     freedom may be massless.
 
     Give a `damping` matrix, or a `damping_ratio` (a number, or the name of an input). The ratio
