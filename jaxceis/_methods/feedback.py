@@ -13,13 +13,13 @@ from .._io.stage import Stage
 from .._proposals.base import Proposal
 from .._proposals.gaussian import GaussianProposal
 from .._run import kept, kernels
-from .._run.feedback import FeedbackSampler, Sizes, log_likelihood
+from .._run.feedback import FeedbackSampler, Sizes, cautious_cov, log_likelihood
 from .._run.importance import ImportanceSampler
 from .._run.job import Integral, Job
 from .._run.session import Session
 from .._search.feedback import FeedbackSearch
 from .._search.parameters import Law, widened
-from .._status import Status
+from .._status import Ending, Status
 from .importance_sampling import ImportanceSampling
 from .subset import Population, Runs, SubsetSimulation
 
@@ -115,6 +115,9 @@ class _Feedback(ImportanceSampling):
 
     def _proposal(self, session: Session, start: Proposal | None, failed: Stage | None) -> Proposal:
         return self.search(session, start)
+
+    def conclude(self, stage: Stage, log_p: float, cov: float, ending: Ending) -> Result:
+        return super().conclude(stage, log_p, cautious_cov(stage.tally), ending)
 
     def _sampler(self, session: Session, stage: Stage, last: bool = False) -> ImportanceSampler:
         usual = super()._sampler(session, stage, last)

@@ -4,6 +4,7 @@ A history costs thousands of times what its point and its weight do, so those st
 """
 
 import dataclasses
+import math
 from typing import NamedTuple
 
 import jax
@@ -13,6 +14,7 @@ from scipy import special
 
 from .._io.stage import Stage
 from .._numerics.random import Stream, Streams
+from .._numerics.tally import Tally
 from .._problems.base import WHOLE, HistorySizes, Problem
 from .._problems.passage import reported_steps
 from .._proposals.base import Proposal
@@ -159,6 +161,11 @@ def log_likelihood(
     return np.where(np.isnan(margin), np.nan, np.where(margin <= 0, log_factor, -np.inf))
 
 
+def cautious_cov(tally: Tally) -> float:
+    """The weights' tail is heavy, so this allows for one more as large as the largest so far."""
+    return math.hypot(tally.cov, tally.largest_share)
+
+
 class FeedbackSampler(ImportanceSampler):
     def __init__(self, session: Session, sizes: Sizes, refit_above: float = np.inf):
         self.session = session
@@ -188,6 +195,9 @@ class FeedbackSampler(ImportanceSampler):
         samples = stage.kept or kept.nothing(self.session.problem.inputs)
         samples = kept.with_first(samples, [(batch.plans.u, batch.x, log_weights)])
         return dataclasses.replace(stage, tally=tally, kept=samples)
+
+    def estimate(self, stage: Stage) -> tuple[float, float]:
+        return stage.tally.log_mean, cautious_cov(stage.tally)
 
     def hopeless(self, stage: Stage, needed: float) -> bool:
         tally = stage.tally
