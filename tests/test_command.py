@@ -6,6 +6,7 @@ import jaxceis as jc
 from jaxceis import __main__
 
 
+@pytest.mark.quick
 def test_the_command(tmp_path, capsys):
     (tmp_path / "job.py").write_text(
         "import jaxceis as jc\nprint('hello')\nbeam = jc.examples.hyperplane(2.0, 2)"

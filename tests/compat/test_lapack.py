@@ -54,6 +54,7 @@ def factorisations(a):
 
 
 @pytest.mark.parametrize(("count", "size"), [(150, 3), (6, 14)])
+@pytest.mark.quick
 def test_large_batches_of_factorisations_are_cut_up_and_agree(count, size, float64):
     a = np.random.default_rng(0).standard_normal((2, count, size, size))
     plain, safe = (jax.jit(jax.vmap(f(jax.vmap(factorisations)))) for f in (lambda f: f, unshared))

@@ -36,6 +36,7 @@ def test_a_stored_program_is_not_traced_again(folder, monkeypatch):
     np.testing.assert_array_equal(as_a_new_process(), first)
 
 
+@pytest.mark.quick
 def test_a_later_process_gets_the_same_result_and_compiles_only_the_model(folder, monkeypatch):
     problem = examples.hyperplane(3.0, 6)
     first = jc.estimate(problem, key=0)

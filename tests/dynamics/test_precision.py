@@ -43,6 +43,7 @@ def assert_close(found, expected):
         np.testing.assert_allclose(row, right, atol=2e-4 * np.abs(right).max())
 
 
+@pytest.mark.quick
 def test_a_fine_cantilever_has_its_frequency_deflection_and_probability():
     beam = rayleigh_beam(FINE, FINE.stiffness)
     np.testing.assert_allclose(beam.frequencies()[:2], FIRST_TWO, rtol=1e-5)

@@ -1,4 +1,5 @@
 import jax.numpy as jnp
+import pytest
 from helpers import assert_within
 from scipy import stats
 
@@ -21,6 +22,7 @@ def test_a_lifetime_that_closes_over_its_design_value():
     assert_within(result, 1e-3 * stats.norm.sf(4 / 2**0.5))
 
 
+@pytest.mark.quick
 def test_the_search_sees_a_candidates_switches():
     def make(size):
         inputs = jc.Inputs({"e": jc.Uniform(0, 1), "load": jc.Normal(0, 1)})

@@ -113,6 +113,7 @@ def test_the_corner_of_a_parallel_system_is_not_cut():
     assert table["b"].elasticity_error < 0.01 * abs(table["b"].elasticity)
 
 
+@pytest.mark.quick
 def test_log_probability_under_jit_vmap_and_both_modes():
     proposal = jc.estimate(examples.hyperplane(3.0, 5), key=0).proposal
 

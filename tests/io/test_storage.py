@@ -30,6 +30,7 @@ def test_results_and_proposals_come_back_whole(method, tmp_path):
         np.testing.assert_equal(leaves, jax.tree.leaves(value))
 
 
+@pytest.mark.quick
 def test_files_of_format_1_still_open(tmp_path):
     result = jc.load(TESTS / "data" / "result-1.npz")
     assert (

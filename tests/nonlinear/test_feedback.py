@@ -51,6 +51,7 @@ def reference():
     return jc.estimate(pair(linear_pair), key=0, target_cov=0.01)
 
 
+@pytest.mark.quick
 def test_a_hysteretic_oscillator_meets_direct_simulation_in_c():
     """The references are from studies/nonlinear_chain.c."""
     problem = examples.bouc_wen(1.2)

@@ -41,6 +41,7 @@ def test_device_sums_agree_with_the_hosts_wherever_the_batch_is_cut(seed, cut, o
     np.testing.assert_allclose(whole.ratios(), host.ratios(), atol=1e-3)
 
 
+@pytest.mark.quick
 def test_float32_sums_stay_accurate_over_1e10_samples():
     logs = np.random.default_rng(0).standard_normal(2**20).astype(np.float32)
     first = np.ones(len(logs), bool)

@@ -114,6 +114,7 @@ def test_form_finds_the_design_point():
 
 
 @pytest.mark.parametrize("method", SAMPLERS, ids=name)
+@pytest.mark.quick
 def test_certain_failure_gives_one(method):
     result = jc.estimate(examples.hyperplane(-5000.0, 1), method, key=0)
     assert result.converged and result.probability == pytest.approx(1, abs=3 * result.cov + 1e-12)

@@ -63,6 +63,7 @@ def test_a_batch_that_exhausts_the_memory_is_halved(monkeypatch):
     assert (halved.failures, halved.evaluations) == (whole.failures, 5000)
 
 
+@pytest.mark.quick
 def test_black_boxes_run_in_their_callers_threads_and_keep_their_errors_apart():
     owner = threading.local()
 
