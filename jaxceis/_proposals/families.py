@@ -54,7 +54,8 @@ class Family(eqx.Module):
         """`jaxceis.fit` for NumPy: it takes plain weights, and leaves out unused components."""
         with np.errstate(divide="ignore", invalid="ignore"):
             log_weights = np.log(np.asarray(weights, float))
-        return on_host(fit(self, u, log_weights, key=generator.integers(2**32)))
+        with jax.core.eval_context():  # these are numbers even if the caller is being traced
+            return on_host(fit(self, u, log_weights, key=generator.integers(2**32)))
 
 
 class ShiftedNormal(Family):

@@ -41,10 +41,8 @@ def particles_for(session: Session, jumped: bool) -> int:
     adds_little = least * rounds < settings.AUDIT_SHARE * session.evaluations
     if not (is_audited(session.traits) or jumped or (adds_little and session.traits.bounded)):
         return 0
-    spare = (session.limit - session.evaluations) / 2  # the rest is for the final stage
-    if spare < least * rounds:
-        return 0
-    return int(np.clip(min(affordable, spare) / rounds, least, most))
+    # The budget has no say, or a small one would buy a weaker audit with no word of it.
+    return int(np.clip(affordable / rounds, least, most))
 
 
 def audit(

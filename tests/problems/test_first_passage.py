@@ -27,10 +27,10 @@ def test_auto_meets_the_references(name):
     assert_within(jc.estimate(case.build(), key=0, target_cov=0.01), case.probability, case.cov)
 
 
-def test_the_ten_storey_frame_takes_at_most_500_evaluations():
+def test_the_ten_storey_frame_takes_at_most_600_evaluations():
     result = jc.estimate(examples.ten_storey(0.057), key=jax.random.key(1))
     assert_within(result, 9.488e-5, 0.004)
-    assert result.evaluations <= 500
+    assert result.evaluations <= 600
 
 
 @pytest.mark.parametrize(
