@@ -60,7 +60,7 @@ nav:
       - notebooks/5-tower-in-wind.ipynb
       - notebooks/6-frame-at-seismic-risk.ipynb
       - notebooks/7-platform-in-a-storm.ipynb
-      - notebooks/7-yielding-frame.ipynb
+      - notebooks/8-yielding-frame.ipynb
   - API reference:
       - api/verbs.md
       - api/problems.md

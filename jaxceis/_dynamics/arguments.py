@@ -42,8 +42,9 @@ def refuse_one_triangle(name: str, matrix: np.ndarray | scipy.sparse.sparray) ->
     """Solvers write half of a symmetric matrix. An unsymmetric one has entries on both sides."""
     if matrix.ndim != 2:
         return
-    upper = scipy.sparse.triu(matrix, 1).count_nonzero()
-    lower = scipy.sparse.tril(matrix, -1).count_nonzero()
+    entries = scipy.sparse.coo_array(matrix)
+    upper = scipy.sparse.triu(entries, 1).count_nonzero()
+    lower = scipy.sparse.tril(entries, -1).count_nonzero()
     if bool(upper) != bool(lower):
         raise ValueError(
             f"{name} lacks its {'lower' if upper else 'upper'} triangle, as solvers write a "
