@@ -16,9 +16,10 @@ from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from .._numerics import random
 from .._numerics.switches import HALVINGS, Switches, crossing
-from .._problems.base import Problem, Tangent, log_indicator
+from .._problems.base import Problem, Tangent
 from .._problems.black_box import NO_DERIVATIVE
 from .._problems.histories import refuse_nonlinear
+from .._problems.realisation import log_indicator
 
 #: Steps in a segment. Two crossings within one step hide each other.
 _STEPS = 8

@@ -10,7 +10,8 @@ from scipy import special
 
 from .._io.result import Result
 from .._io.stage import Stage
-from .._problems.base import WHOLE, Problem
+from .._problems.base import Problem
+from .._problems.realisation import WHOLE
 from .._run.job import Integral, Job
 from .._run.session import Session
 from .._search.descent import Probe, descend, walk_together

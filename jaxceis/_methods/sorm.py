@@ -12,7 +12,7 @@ from .._inputs.discrete import DiscreteMarginal
 from .._io.result import Result
 from .._numerics import paraboloid
 from .._numerics.paraboloid import Curvatures
-from .._problems.base import WHOLE
+from .._problems.realisation import WHOLE
 from .._proposals.low_rank import Rows
 from .._run.session import Session
 from .._search.design_points import by_mass

@@ -18,12 +18,15 @@ from .._numerics import random, tails
 from .._numerics.arrays import as_node, float_type
 from .._numerics.switches import Switches, switches
 from .._status import CONVERGED, Ending
-from .realisation import WHOLE as WHOLE
-from .realisation import Guide as Guide
-from .realisation import Levels, Part, Realisation, exact_sample
-from .realisation import Sample as Sample
-from .realisation import log_indicator as log_indicator
-from .realisation import selected as selected
+from .realisation import (
+    WHOLE,
+    Guide,
+    Levels,
+    Part,
+    Realisation,
+    Sample,
+    exact_sample,
+)
 
 
 class Tangent(NamedTuple):

@@ -18,18 +18,9 @@ from .._numerics import random, tails
 from .._numerics.arrays import Numbers, as_node
 from .._numerics.quadrature import PANELS, log_cumulative_sum, log_panel_integrals
 from .._numerics.switches import Switches, crossing, switches
-from .base import (
-    WHOLE,
-    Guide,
-    Problem,
-    Sample,
-    Tangent,
-    Traits,
-    check_function,
-    check_inputs,
-    scalar,
-)
+from .base import Problem, Tangent, Traits, check_function, check_inputs, scalar
 from .limit_state import call_part, count_parts
+from .realisation import WHOLE, Guide, Sample
 from .tracing import inspect
 
 #: A function of one sample and one time.

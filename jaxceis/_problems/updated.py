@@ -16,21 +16,17 @@ from .._checks import as_array, positive
 from .._inputs.inputs import Inputs, Values
 from .._inputs.marginals import broadcast
 from .._numerics.arrays import Numbers
-from .base import (
+from .base import Findings, Problem, Review, SplitProblem, Tangent, Traits, check_function, scalar
+from .realisation import (
     WHOLE,
-    Findings,
     Guide,
-    Problem,
-    Review,
+    Levels,
+    Part,
+    Realisation,
     Sample,
-    SplitProblem,
-    Tangent,
-    Traits,
-    check_function,
+    exact_sample,
     log_indicator,
-    scalar,
 )
-from .realisation import Levels, Part, Realisation, exact_sample
 from .tracing import inspect
 
 #: Above this, no test is needed to see that the data agree with the model.

@@ -15,8 +15,9 @@ from scipy import special
 from .._io.stage import Stage
 from .._numerics.random import Stream, Streams
 from .._numerics.tally import Tally
-from .._problems.base import WHOLE, HistorySizes, Problem
+from .._problems.base import HistorySizes, Problem
 from .._problems.passage import reported_steps
+from .._problems.realisation import WHOLE
 from .._proposals.base import Proposal
 from .._proposals.feedback import Controllers, FeedbackProposal
 from .._proposals.gaussian import GaussianProposal

@@ -9,7 +9,7 @@ from .._compile.packed import Packed
 from .._compile.programs import engine
 from .._inputs.inputs import Inputs, Values
 from .._numerics import random
-from .._problems.base import Guide, Sample
+from .._problems.realisation import Guide, Sample
 from .batches import Call, Pipeline
 from .realisations import Realisations, pull_back, realise
 

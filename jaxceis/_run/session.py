@@ -10,7 +10,8 @@ from .._errors import ModelError
 from .._io.result import Level
 from .._io.stage import Broken
 from .._numerics.random import Streams
-from .._problems.base import WHOLE, Guide, Problem
+from .._problems.base import Problem
+from .._problems.realisation import WHOLE, Guide
 from .._proposals.base import Proposal
 from .._status import Status, Stopped
 from . import broken, kernels, repeats

@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._problems.base import Guide
+from .._problems.realisation import Guide
 from .._proposals.adaptation import joined, refit
 from .._proposals.base import Proposal
 from .._proposals.gaussian import Component, GaussianProposal

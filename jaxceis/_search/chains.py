@@ -14,7 +14,7 @@ import numpy as np
 from scipy import special
 
 from .._numerics.tally import effective_size, normalised
-from .._problems.base import Guide
+from .._problems.realisation import Guide
 from .._run.session import Points
 from . import settings
 from .batch import Batch

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
-from .._problems.base import WHOLE
+from .._problems.realisation import WHOLE
 from .._proposals.gaussian import GaussianProposal
 from .._run.session import Points, Session
 from . import settings

@@ -12,7 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._problems.base import WHOLE
+from .._problems.realisation import WHOLE
 from .._proposals.low_rank import Rows, orthonormal, unit
 from . import settings
 from .batch import Batch

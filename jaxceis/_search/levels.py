@@ -11,7 +11,7 @@ from jaxtyping import Array, Bool, Float, UInt32
 from .._compile.packed import Packed
 from .._compile.programs import compiled, engine
 from .._numerics.random import Streams
-from .._problems.base import WHOLE
+from .._problems.realisation import WHOLE
 from .._proposals import weighted
 from .._proposals.base import Proposal
 from .._proposals.families import Family, on_host, updated

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._problems.base import Guide
+from .._problems.realisation import Guide
 from .._proposals.low_rank import Rows, unit
 from .._run.session import Points, Session
 from . import settings

@@ -7,7 +7,7 @@ Gradients at those points can, and in so few directions the points support a who
 import numpy as np
 
 from .._numerics.tally import effective_size
-from .._problems.base import WHOLE
+from .._problems.realisation import WHOLE
 from .._proposals.gaussian import Component, GaussianProposal
 from .._proposals.low_rank import Rows, unit
 from .._proposals.weighted import moments

@@ -4,7 +4,7 @@ from helpers import normals
 
 import jaxceis as jc
 from jaxceis._numerics.random import Streams
-from jaxceis._problems.base import Guide
+from jaxceis._problems.realisation import Guide
 from jaxceis._run.goal import Goal
 from jaxceis._run.session import Session
 

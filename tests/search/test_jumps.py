@@ -9,7 +9,7 @@ from scipy import stats
 
 import jaxceis as jc
 from jaxceis._numerics.random import Streams
-from jaxceis._problems.base import WHOLE
+from jaxceis._problems.realisation import WHOLE
 from jaxceis._run.goal import Goal
 from jaxceis._run.session import Session
 from jaxceis._search.cells import Interval

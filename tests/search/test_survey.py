@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from scipy import special, stats
 
-from jaxceis._problems.base import WHOLE
+from jaxceis._problems.realisation import WHOLE
 from jaxceis._search.curvature import follow_bends
 from jaxceis._search.descent import descend, walk_together
 from jaxceis._search.design_points import DesignPoints, Picker, log_total, mixture_of
